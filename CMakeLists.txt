@@ -1,0 +1,58 @@
+cmake_minimum_required(VERSION 3.25)
+project(brood VERSION 0.1.0 LANGUAGES C CXX)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+
+# The build tree has the shape of an installation, so programs find their helpers in either.
+set(BROOD_BIN_DIR ${CMAKE_BINARY_DIR}/bin)
+set(BROOD_LIB_DIR ${CMAKE_BINARY_DIR}/lib)
+set(BROOD_HELPER_DIR ${CMAKE_BINARY_DIR}/libexec/brood)
+
+if(NOT CMAKE_BUILD_TYPE)
+  add_compile_options(-O2)
+endif()
+# Designated initializers leave members to their defaults on purpose.
+add_compile_options(-Wall -Wextra -Wshadow -Werror -Wno-missing-field-initializers
+                    -fstack-protector-strong -fstack-clash-protection
+                    -ffunction-sections -fdata-sections)
+add_compile_definitions(_FORTIFY_SOURCE=2 _GLIBCXX_ASSERTIONS BROOD_VERSION="${PROJECT_VERSION}")
+add_link_options(LINKER:-z,relro,-z,now,--gc-sections,--as-needed)
+include_directories(${CMAKE_SOURCE_DIR})
+
+find_package(PkgConfig REQUIRED)
+foreach(library libcap libseccomp mount libcgroup)
+  pkg_check_modules(${library} REQUIRED IMPORTED_TARGET GLOBAL ${library})
+endforeach()
+
+# brood_library(NAME [LIBRARY...]): a static library of this folder's sources, less its main files.
+function(brood_library name)
+  file(GLOB sources CONFIGURE_DEPENDS *.cpp)
+  list(FILTER sources EXCLUDE REGEX "main\\.cpp$")
+  add_library(${name} STATIC ${sources})
+  target_link_libraries(${name} PUBLIC ${ARGN})
+endfunction()
+
+# brood_program(NAME FOLDER [STATIC] SOURCES ... LIBRARIES ...). The dynamic loader costs more than
+# a whole job, and each mapping makes every fork slower: hence STATIC, and no shared libstdc++.
+function(brood_program name folder)
+  cmake_parse_arguments(arg "STATIC" "" "SOURCES;LIBRARIES" ${ARGN})
+  add_executable(${name} ${arg_SOURCES})
+  target_link_libraries(${name} PRIVATE ${arg_LIBRARIES})
+  set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${folder})
+  target_link_options(${name} PRIVATE -static-libstdc++ -static-libgcc)
+  if(arg_STATIC)
+    target_link_options(${name} PRIVATE -static-pie)
+  endif()
+endfunction()
+
+add_subdirectory(base)
+
+option(BROOD_TESTS "Build the tests and benchmarks" ON)
+if(BROOD_TESTS)
+  add_subdirectory(tests EXCLUDE_FROM_ALL)
+endif()

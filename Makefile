@@ -1,0 +1,27 @@
+# The front door. CMake does the building; scripts/install-packages brings what Debian 12 lacks.
+BUILD ?= build
+MAKEFLAGS += --no-print-directory
+
+.PHONY: all configure test lint format clean
+
+all: configure
+	@cmake --build $(BUILD)
+
+configure:
+	@scripts/install-packages build
+	@test -f $(BUILD)/build.ninja || cmake -S . -B $(BUILD) -G Ninja --log-level=WARNING
+
+test: all
+	@scripts/install-packages test
+	@cmake --build $(BUILD) --target tests/all
+	@scripts/run-tests $(BUILD)
+
+lint: configure
+	@scripts/install-packages lint
+	@scripts/lint $(BUILD)
+
+format:
+	git ls-files -co --exclude-standard '*.cpp' '*.h' '*.c' | xargs clang-format -i
+
+clean:
+	rm -rf $(BUILD)

@@ -1,0 +1,80 @@
+// Result<T>: a value, or an error that says what was being done, to what, and why it failed.
+#pragma once
+
+#include <fmt/core.h>
+
+#include <cerrno>
+#include <string>
+#include <string_view>
+#include <tl/expected.hpp>
+#include <utility>
+
+namespace brood {
+
+struct Error {
+  std::string message;
+  int code = 0;  // the errno behind it, if any
+};
+
+template <class T = void>
+using Result = tl::expected<T, Error>;
+using Failure = tl::unexpected<Error>;
+
+// The text of an errno, in lower case: "no such file or directory".
+std::string errno_text(int code);
+
+template <class... Args>
+Failure fail(fmt::format_string<Args...> text, Args&&... args) {
+  return Failure(Error{fmt::format(text, std::forward<Args>(args)...)});
+}
+
+// "TEXT: ERRNO TEXT", for a code that a call returned.
+template <class... Args>
+Failure fail_code(int code, fmt::format_string<Args...> text, Args&&... args) {
+  return Failure(
+      Error{fmt::format(text, std::forward<Args>(args)...) + ": " + errno_text(code), code});
+}
+
+// "TEXT: ERRNO TEXT", for the current errno.
+template <class... Args>
+Failure fail_errno(fmt::format_string<Args...> text, Args&&... args) {
+  return fail_code(errno, text, std::forward<Args>(args)...);
+}
+
+// Turns a system call's return value into a Result.
+template <class T, class... Args>
+[[nodiscard]] Result<T> check(T returned, fmt::format_string<Args...> text, Args&&... args) {
+  if (returned < 0) return fail_errno(text, std::forward<Args>(args)...);
+  return returned;
+}
+
+// Puts "TEXT: " before the message of a failed result.
+template <class T, class... Args>
+[[nodiscard]] Result<T> context(Result<T> result, fmt::format_string<Args...> text,
+                                Args&&... args) {
+  if (!result) {
+    result.error().message.insert(0, fmt::format(text, std::forward<Args>(args)...) + ": ");
+  }
+  return result;
+}
+
+namespace detail {
+template <class T>
+T unwrap(Result<T>&& result) {
+  if constexpr (!std::is_void_v<T>) return std::move(*result);
+}
+}  // namespace detail
+
+}  // namespace brood
+
+// Yields the value of a Result, or returns its error from the enclosing function.
+// GCC leaks finished members when this returns from inside a braced initializer: use it before one.
+#define TRY(...) BROOD_TRY(BROOD_JOIN(tried_, __COUNTER__), __VA_ARGS__)
+#define BROOD_TRY(name, ...)                                       \
+  ({                                                               \
+    auto name = (__VA_ARGS__);                                     \
+    if (!name) return ::brood::Failure(std::move((name).error())); \
+    ::brood::detail::unwrap(std::move(name));                      \
+  })
+#define BROOD_JOIN(a, b) BROOD_JOIN_EXPANDED(a, b)
+#define BROOD_JOIN_EXPANDED(a, b) a##b

@@ -1,0 +1,75 @@
+/* Turns a program into a Brood zygote. Link with -lbrood-zygote, and name the program in a config:
+ *
+ *     zygote app program ./my-host
+ *
+ *     int main(void) {
+ *       load_everything();
+ *       const struct brood_job* job = brood_zygote_serve(NULL);
+ *       if (!job) brood_zygote_fail(brood_zygote_error());
+ *       return handle(job->argc, job->argv);   // in a fresh sandbox, once for each job
+ *     }
+ *
+ * The zygote has a uid of its own, and no effective capability from the moment that this library is
+ * loaded. It sees the host's files, but no tenant's. Call these functions from the main thread.
+ */
+#ifndef BROOD_ZYGOTE_H
+#define BROOD_ZYGOTE_H
+
+#include <stddef.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define BROOD_ZYGOTE_API __attribute__((visibility("default")))
+
+/* Every hook may be null. Set `size` to sizeof(struct brood_zygote_hooks). */
+struct brood_zygote_hooks {
+  size_t size;
+  void* context; /* passed to each hook */
+  /* In the zygote, before each fork. Stop every other thread here. */
+  void (*before_fork)(void* context);
+  /* In the zygote, after each fork. Threads may start again. */
+  void (*in_parent)(void* context);
+  /* In the job, fully confined, just before brood_zygote_serve returns. */
+  void (*in_child)(void* context);
+  /* In the spare, before it parks: the place for work that should not delay a request, such as
+   * reseeding. It sees the job's files, but has the zygote's uid and no request yet. It must not
+   * start a thread or a process, and any descriptor that it opens is closed. */
+  void (*in_spare)(void* context);
+};
+
+/* Valid for the life of the job. Later releases may add members at the end. */
+struct brood_job {
+  int argc;
+  char** argv; /* the request's arguments, then null */
+  char** envp; /* the job's environment, which is `environ` too */
+};
+
+/* The entries of the section's `preload` lines, in order, then null. Files have absolute paths. */
+BROOD_ZYGOTE_API const char* const* brood_zygote_preloads(void);
+
+/* Shows a file or folder to every job, read-only and at the same path. If the zygote's uid cannot
+ * reach it, the zygote gains the right to read, and only to read, what root can. Call it before
+ * brood_zygote_serve. Returns 0, or -1 with the cause in brood_zygote_error. */
+BROOD_ZYGOTE_API int brood_zygote_share(const char* path);
+
+/* Forks a spare whenever the daemon asks. Returns only in a job, with its stdio, environment and
+ * working directory in place, every signal at its default and no other descriptor open. The zygote
+ * itself exits when the daemon does. Returns null if no daemon started this program. */
+BROOD_ZYGOTE_API const struct brood_job* brood_zygote_serve(const struct brood_zygote_hooks* hooks);
+
+/* Why the last call failed. */
+BROOD_ZYGOTE_API const char* brood_zygote_error(void);
+
+/* Tells the daemon why this zygote cannot start, and exits. `entry` of the second form is an index
+ * into brood_zygote_preloads, so that the operator is shown the config line. */
+BROOD_ZYGOTE_API __attribute__((noreturn)) void brood_zygote_fail(const char* message);
+BROOD_ZYGOTE_API __attribute__((noreturn)) void brood_zygote_fail_preload(size_t entry,
+                                                                          const char* message);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

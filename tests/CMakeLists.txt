@@ -1,0 +1,20 @@
+pkg_check_modules(criterion REQUIRED IMPORTED_TARGET criterion)
+
+# Tests spend their time in the kernel, so they are built for a short compile instead.
+add_compile_options(-O0 -U_FORTIFY_SOURCE)
+# Criterion finds tests through sections that nothing else refers to.
+add_link_options(LINKER:--no-gc-sections)
+add_compile_definitions(BROOD_SOURCE_DIR="${CMAKE_SOURCE_DIR}")
+
+# brood_suite(FOLDER [LIBRARY...]): the program FOLDER-tests, from the sources in tests/FOLDER.
+function(brood_suite folder)
+  file(GLOB sources CONFIGURE_DEPENDS ${folder}/*.cpp)
+  add_executable(${folder}-tests ${sources})
+  target_link_libraries(${folder}-tests PRIVATE test_support ${ARGN})
+endfunction()
+
+file(GLOB support CONFIGURE_DEPENDS support/*.cpp)
+add_library(test_support STATIC ${support})
+target_link_libraries(test_support PUBLIC brood_base PkgConfig::criterion)
+
+brood_suite(base)
