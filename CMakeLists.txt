@@ -51,6 +51,7 @@ function(brood_program name folder)
 endfunction()
 
 add_subdirectory(base)
+add_subdirectory(policy/seccomp)
 
 option(BROOD_TESTS "Build the tests and benchmarks" ON)
 if(BROOD_TESTS)

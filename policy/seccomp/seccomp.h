@@ -14,7 +14,8 @@ namespace brood::seccomp {
 
 struct Filter {
   std::vector<sock_filter> program;
-  uint32_t flags = 0;  // the SECCOMP_FILTER_FLAG_* that the profile asks for
+  uint32_t flags = 0;     // the SECCOMP_FILTER_FLAG_* that the profile asks for
+  bool notifies = false;  // some call gets SECCOMP_RET_USER_NOTIF, so the filter needs a listener
 };
 
 // What becomes of a call that the profile kills for, and of one through an ABI that it leaves out.
@@ -23,10 +24,19 @@ enum class OnKill {
   kNotify,  // SECCOMP_RET_USER_NOTIF: the daemon learns which call it was, and ends the job
 };
 
+enum class Machine { kAmd64, kArm64 };
+
+#if defined(__x86_64__)
+constexpr Machine kThisMachine = Machine::kAmd64;
+#elif defined(__aarch64__)
+constexpr Machine kThisMachine = Machine::kArm64;
+#endif
+
 // The process that a filter is for. `includes` and `excludes` are judged against it.
 struct Target {
   uint64_t capabilities = 0;  // bit N is capability N
   OnKill on_kill = OnKill::kNotify;
+  Machine machine = kThisMachine;
 };
 
 // `profile` is "default", "strict", or the path of a JSON file in the OCI or Docker format.
