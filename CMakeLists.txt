@@ -25,7 +25,8 @@ add_link_options(LINKER:-z,relro,-z,now,--gc-sections,--as-needed)
 include_directories(${CMAKE_SOURCE_DIR})
 
 find_package(PkgConfig REQUIRED)
-foreach(library libcap libseccomp mount libcgroup)
+find_library(BROOD_LIBCAP libcap.a REQUIRED)
+foreach(library libseccomp mount libcgroup)
   pkg_check_modules(${library} REQUIRED IMPORTED_TARGET GLOBAL ${library})
 endforeach()
 
@@ -52,6 +53,7 @@ endfunction()
 
 add_subdirectory(base)
 add_subdirectory(policy/seccomp)
+add_subdirectory(policy)
 
 option(BROOD_TESTS "Build the tests and benchmarks" ON)
 if(BROOD_TESTS)

@@ -1,0 +1,1 @@
+brood_library(brood_policy brood_base ${BROOD_LIBCAP})

@@ -1,0 +1,62 @@
+// The state folder: each tenant's uid and files. Runs in the daemon, with its privilege.
+// Every call may wait for the disk, so the daemon makes them on one worker thread.
+#pragma once
+
+#include <sys/types.h>
+
+#include <cstdint>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "base/fd.h"
+#include "policy/values.h"
+
+namespace brood::state {
+
+// The uids that new tenants are given, each once only. A tenant's gid is its uid.
+struct UidRange {
+  uid_t first = 0;
+  uid_t count = 0;
+};
+
+struct Storage {
+  uid_t uid = 0;
+  // The folder to show at /storage, opened with O_PATH, on a mount in the caller's namespace.
+  Fd files;
+};
+
+struct TenantUsage {
+  TenantName name;
+  uid_t uid = 0;
+  uint64_t bytes = 0;
+  uint64_t inodes = 0;
+  std::optional<Quota> quota;
+};
+
+enum class Holder : uint8_t {
+  kDaemon,   // has the folder to itself
+  kOneShot,  // shares it with other one-shot jobs, and leaves each tenant's quota as it finds it
+};
+
+class StateFolder {
+ public:
+  // Makes the folder if there is none. The caller has a mount namespace of its own already.
+  static Result<std::unique_ptr<StateFolder>> open(const std::string& path, Holder holder,
+                                                   UidRange uids);
+  virtual ~StateFolder() = default;
+
+  // The folder beneath which all tenants' files are. It is a private mount of its own, so one
+  // detaching unmount takes every tenant's file system out of a copy of the namespace.
+  virtual const std::string& tenants_path() const = 0;
+
+  // Makes the tenant if it is new, and brings its storage to `quota`, without loss.
+  virtual Result<Storage> open_tenant(const TenantName& name,
+                                      const std::optional<Quota>& quota) = 0;
+  virtual Result<std::vector<TenantUsage>> list_tenants() = 0;
+  // The caller makes sure that the tenant has no job, and has closed its Storage.
+  virtual Result<> remove_tenant(const TenantName& name) = 0;
+};
+
+}  // namespace brood::state
