@@ -1,1 +1,1 @@
-brood_library(brood_seccomp brood_base PkgConfig::libseccomp PkgConfig::libcap)
+brood_library(brood_seccomp brood_policy PkgConfig::libseccomp)
