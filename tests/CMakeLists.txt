@@ -18,3 +18,4 @@ add_library(test_support STATIC ${support})
 target_link_libraries(test_support PUBLIC brood_base PkgConfig::criterion)
 
 brood_suite(base)
+brood_suite(seccomp brood_seccomp)

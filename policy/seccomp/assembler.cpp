@@ -92,7 +92,12 @@ Result<std::vector<sock_filter>> Assembler::comparisons(const std::vector<Condit
 
 Result<Assembler::Label> Assembler::match(const std::vector<Condition>& conditions, bool wide,
                                           Label yes, Label no) {
-  std::vector<sock_filter> code = TRY(comparisons(conditions, wide));
+  std::vector<uint64_t> key = {wide};
+  for (const Condition& each : conditions) {
+    key.insert(key.end(), {each.arg, each.op, each.datum_a, each.datum_b});
+  }
+  if (!compiled_.contains(key)) compiled_[key] = TRY(comparisons(conditions, wide));
+  const std::vector<sock_filter>& code = compiled_[key];
   if (code.empty()) return yes;  // libseccomp drops a condition whose mask is empty
   std::vector<Label> labels(code.size());
   for (size_t i = code.size(); i-- > 0;) {

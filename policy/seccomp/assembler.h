@@ -21,6 +21,7 @@ class Assembler {
   // Goes to `yes` if all conditions hold. Unless `wide`, they see 32 bits of each argument.
   Result<Label> match(const std::vector<Condition>& conditions, bool wide, Label yes, Label no);
 
+  size_t length() const { return reversed_.size(); }
   std::vector<sock_filter> finish() const { return {reversed_.rbegin(), reversed_.rend()}; }
 
  private:
@@ -33,6 +34,8 @@ class Assembler {
   std::vector<sock_filter> reversed_;
   std::map<Action, Label> returns_;
   std::map<Label, Label> relays_;
+  // Profiles repeat their conditions for many calls, and again for each ABI.
+  std::map<std::vector<uint64_t>, std::vector<sock_filter>> compiled_;
   Pipe exported_;  // libseccomp 2.5 exports only to a descriptor
 };
 

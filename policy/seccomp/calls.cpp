@@ -25,7 +25,7 @@ constexpr Abi kArm64Abis[] = {
 
 // A rule that denies one of these must hold even where libseccomp has never heard of it.
 struct RecentCall {
-  const char* name;
+  std::string_view name;
   uint32_t number;
   uint32_t only_in = 0;  // an AUDIT_ARCH_*; most new calls have one number on every architecture
 
@@ -58,7 +58,7 @@ constexpr RecentCall kRecentCalls[] = {
     {"rseq_slice_yield", 471},
 };
 
-const RecentCall* recent_call(const std::string& name) {
+const RecentCall* recent_call(std::string_view name) {
   const auto* found = std::ranges::find(kRecentCalls, name, &RecentCall::name);
   return found == std::end(kRecentCalls) ? nullptr : found;
 }
@@ -70,7 +70,7 @@ std::optional<std::string> name_of(const Abi& abi, uint32_t number) {
       seccomp_syscall_resolve_num_arch(abi.token, static_cast<int>(number)), free);
   if (name) return name.get();
   for (const RecentCall& call : kRecentCalls) {
-    if (call.is_in(abi) && abi.first_number + call.number == number) return call.name;
+    if (call.is_in(abi) && abi.first_number + call.number == number) return std::string(call.name);
   }
   return std::nullopt;
 }
@@ -115,7 +115,7 @@ bool is_call(const std::string& name) {
   return seccomp_syscall_resolve_name(name.c_str()) != __NR_SCMP_ERROR || recent_call(name);
 }
 
-const char* newest_call() { return std::rbegin(kRecentCalls)->name; }
+std::string newest_call() { return std::string(std::rbegin(kRecentCalls)->name); }
 
 std::string call_name(uint32_t arch, int number) {
   auto bits = static_cast<uint32_t>(number);

@@ -41,6 +41,6 @@ Entries find_call(const Abi& abi, const std::string& name);
 bool is_call(const std::string& name);
 
 // The call with the highest number that Brood knows.
-const char* newest_call();
+std::string newest_call();
 
 }  // namespace brood::seccomp

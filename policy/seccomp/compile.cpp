@@ -6,7 +6,6 @@
 #include <algorithm>
 #include <cstddef>
 #include <map>
-#include <optional>
 #include <span>
 
 #include "policy/seccomp/assembler.h"
@@ -24,40 +23,37 @@ constexpr uint32_t kX32Variants = 36;
 // A tracer skips a call by setting its number to -1, which belongs to no ABI.
 constexpr uint32_t kSkippedCall = UINT32_MAX;
 
-// What the rules say about one call number.
-struct Decision {
-  struct Case {
-    std::vector<Condition> conditions;
-    Action action;
-  };
-  std::vector<Case> cases;
-  std::optional<Action> otherwise;
+// One rule's say about one call number.
+struct Case {
+  uint32_t number;
+  uint32_t selector;  // not 0 if the number is a multiplexer's
+  const Rule* rule;
 
-  void add(const std::vector<Condition>& conditions, Action action) {
-    if (otherwise) return;
-    if (conditions.empty()) {
-      otherwise = action;
-    } else {
-      cases.push_back({conditions, action});
-    }
+  bool always_matches() const { return selector == 0 && rule->conditions.empty(); }
+
+  std::vector<Condition> conditions() const {
+    if (selector == 0) return rule->conditions;
+    // ipc(2) ignores the upper half of its selector.
+    return {{0, SCMP_CMP_MASKED_EQ, 0xffff, selector}};
   }
 };
 
-std::map<uint32_t, Decision> decisions_for(const Profile& profile, const Abi& abi) {
-  std::map<uint32_t, Decision> decisions;
+// Sorted by number, and then in the order of the rules.
+std::vector<Case> cases_for(const Profile& profile, const Abi& abi) {
+  std::vector<Case> cases;
+  cases.reserve(kOrdinaryCalls);
   for (const Rule& rule : profile.rules) {
     for (const std::string& name : rule.calls) {
       auto [number, multiplexed] = find_call(abi, name);
-      if (number) decisions[*number].add(rule.conditions, rule.action);
+      if (number) cases.push_back({*number, 0, &rule});
       // A multiplexer's arguments lie in memory, out of a filter's sight: assume the worst of them.
       if (multiplexed && (rule.conditions.empty() || !permits(rule.action))) {
-        // ipc(2) ignores the upper half of its selector.
-        Condition selected{0, SCMP_CMP_MASKED_EQ, 0xffff, multiplexed->selector};
-        decisions[multiplexed->number].add({selected}, rule.action);
+        cases.push_back({multiplexed->number, multiplexed->selector, &rule});
       }
     }
   }
-  return decisions;
+  std::ranges::stable_sort(cases, {}, &Case::number);
+  return cases;
 }
 
 class Compiler {
@@ -79,6 +75,7 @@ class Compiler {
       next = code_.branch(BPF_JEQ, arch, calls, next);
     }
     code_.load(offsetof(seccomp_data, arch), next);
+    TRY(check_length());
     return code_.finish();
   }
 
@@ -111,30 +108,45 @@ class Compiler {
       start_run(abi.first_number, give(SECCOMP_RET_KILL_PROCESS));
       return {};
     }
-    std::map<uint32_t, Decision> decisions = decisions_for(profile_, abi);
+    std::vector<Case> cases = cases_for(profile_, abi);
     uint32_t ordinary_end = abi.first_number + kOrdinaryCalls;
-    auto beyond = decisions.lower_bound(ordinary_end);
-    uint32_t newest = beyond == decisions.begin() ? ordinary_end : std::prev(beyond)->first;
+    auto beyond = std::ranges::lower_bound(cases, ordinary_end, {}, &Case::number);
+    uint32_t newest = beyond == cases.begin() ? ordinary_end : std::prev(beyond)->number;
     if (abi.token == SCMP_ARCH_X32) {
-      for (uint32_t i = 0; i < kX32Variants; ++i) decisions.try_emplace(ordinary_end + i);
+      for (uint32_t i = 0; i < kX32Variants; ++i) cases.push_back({ordinary_end + i, 0, &unnamed_});
+      std::ranges::inplace_merge(cases, cases.end() - kX32Variants, {}, &Case::number);
     }
 
-    start_run(abi.first_number, give(profile_.otherwise));
-    for (const auto& [number, decision] : decisions) {
-      start_run(number, TRY(decide(decision, abi)));
-      start_run(number + 1, give(number < newest ? profile_.otherwise : newer_action()));
+    Label older = give(profile_.otherwise);
+    Label newer = give(newer_action());
+    start_run(abi.first_number, older);
+    for (auto first = cases.begin(); first != cases.end();) {
+      uint32_t number = first->number;
+      auto end = std::ranges::upper_bound(first, cases.end(), number, {}, &Case::number);
+      start_run(number, TRY(decide({first, end}, abi)));
+      start_run(number + 1, number < newest ? older : newer);
+      first = end;
     }
     return {};
   }
 
-  Result<Label> decide(const Decision& decision, const Abi& abi) {
-    Label next = give(decision.otherwise.value_or(profile_.otherwise));
+  // The code for one call number.
+  Result<Label> decide(std::span<const Case> cases, const Abi& abi) {
+    auto last = std::ranges::find_if(cases, &Case::always_matches);
+    Label next = give(last == cases.end() ? profile_.otherwise : last->rule->action);
     bool wide = abi.wide && !profile_.int_arguments;
-    for (auto each = decision.cases.rbegin(); each != decision.cases.rend(); ++each) {
-      Label outcome = give(each->action);
-      if (outcome != next) next = TRY(code_.match(each->conditions, wide, outcome, next));
+    while (last != cases.begin()) {
+      --last;
+      Label outcome = give(last->rule->action);
+      if (outcome != next) next = TRY(code_.match(last->conditions(), wide, outcome, next));
+      TRY(check_length());
     }
     return next;
+  }
+
+  Result<> check_length() const {
+    if (code_.length() <= BPF_MAXINSNS) return {};
+    return fail("too many rules: the kernel's limit is {} BPF instructions", BPF_MAXINSNS);
   }
 
   Label search(std::span<const Run> runs) {
@@ -151,6 +163,7 @@ class Compiler {
 
   const Profile& profile_;
   const Target& target_;
+  const Rule unnamed_{.action = profile_.otherwise};
   Assembler code_;
   std::vector<Run> runs_;
 };
@@ -160,10 +173,6 @@ class Compiler {
 Result<Filter> compile(const Profile& profile, const Target& target) {
   Filter filter{.flags = profile.flags};
   filter.program = TRY(Compiler(profile, target).run());
-  if (filter.program.size() > BPF_MAXINSNS) {
-    return fail("the profile needs {} BPF instructions, and the kernel's limit is {}",
-                filter.program.size(), BPF_MAXINSNS);
-  }
   filter.notifies = std::ranges::any_of(filter.program, [](const sock_filter& instruction) {
     return BPF_CLASS(instruction.code) == BPF_RET && instruction.k == SECCOMP_RET_USER_NOTIF;
   });

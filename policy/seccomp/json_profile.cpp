@@ -1,6 +1,5 @@
 // Reads a profile in the format of the OCI runtime specification, with what Docker and the
 // containers project add to it. The meaning is the one that runc and crun give it.
-#include <sys/capability.h>
 #include <sys/utsname.h>
 
 #include <algorithm>
@@ -9,6 +8,7 @@
 #include <nlohmann/json.hpp>
 
 #include "base/text.h"
+#include "policy/capabilities.h"
 #include "policy/seccomp/profile.h"
 
 namespace brood::seccomp {
@@ -65,8 +65,11 @@ class Field {
 
   explicit operator bool() const { return value_ != nullptr; }
 
-  Field operator[](const char* key) const {
-    const Json* member = value_ && value_->contains(key) ? &(*value_)[key] : nullptr;
+  Field operator[](const std::string& key) const {
+    const Json* member = nullptr;
+    if (value_) {
+      if (auto found = value_->find(key); found != value_->end()) member = &*found;
+    }
     return {member, path_.empty() ? key : path_ + "." + key};
   }
 
@@ -105,6 +108,7 @@ class Field {
     std::vector<std::string> words;
     if (!value_) return words;
     if (!value_->is_array()) return error("must be a list");
+    words.reserve(value_->size());
     for (const Json& word : *value_) {
       words.push_back(is_text(word) ? word.get<std::string>() : TRY(item(words.size()).text()));
     }
@@ -158,6 +162,7 @@ Result<Action> read_action(const Field& name, const Field& errno_name, const Fie
   }
   uint64_t code = TRY(read_errno(errno_name, errno_number));
   if (action == SECCOMP_RET_ERRNO || action == SECCOMP_RET_TRACE) return action | code;
+  if (errno_number) return errno_number.error("needs the action SCMP_ACT_ERRNO or SCMP_ACT_TRACE");
   return action;
 }
 
@@ -219,12 +224,9 @@ Result<bool> kernel_is_at_least(const Field& field) {
 }
 
 Result<bool> has_capability(const Field& field, const Target& target) {
-  std::string name = TRY(field.text());
-  cap_value_t capability = 0;
-  if (cap_from_name(name.c_str(), &capability) < 0) {
-    return field.error(fmt::format("unknown capability '{}'", printable(name)));
-  }
-  return (target.capabilities >> capability & 1) != 0;
+  Result<int> capability = parse_capability(TRY(field.text()));
+  if (!capability) return field.error(capability.error().message);
+  return Capabilities{target.capabilities}.has(*capability);
 }
 
 // Whether each thing that an `includes` or `excludes` names is true of the target.
@@ -296,9 +298,10 @@ Result<> add_rule(Profile& profile, const Field& rule, const Target& target) {
   auto calls = TRY(read_calls(rule, in_force && permits(profile.otherwise) && !permits(action)));
   auto alternatives = TRY(read_alternatives(rule["args"]));
   if (!in_force) return {};
-  for (auto& conditions : alternatives) {
-    profile.rules.push_back({calls, action, std::move(conditions)});
+  for (size_t i = 1; i < alternatives.size(); ++i) {
+    profile.rules.push_back({calls, action, std::move(alternatives[i])});
   }
+  profile.rules.push_back({std::move(calls), action, std::move(alternatives.front())});
   return {};
 }
 
