@@ -42,7 +42,7 @@ std::string decision(const seccomp::Filter& filter, uint32_t token, const std::s
 
 #ifdef __x86_64__
 long x86_getpid();
-// A kernel may be built without the x86 ABI.
+// Some kernels and hypervisors turn the x86 ABI off.
 bool kernel_offers_x86();
 #endif
 
