@@ -54,6 +54,7 @@ endfunction()
 add_subdirectory(base)
 add_subdirectory(policy/seccomp)
 add_subdirectory(policy)
+add_subdirectory(shim/state)
 
 option(BROOD_TESTS "Build the tests and benchmarks" ON)
 if(BROOD_TESTS)

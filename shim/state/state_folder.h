@@ -42,7 +42,8 @@ enum class Holder : uint8_t {
 
 class StateFolder {
  public:
-  // Makes the folder if there is none. The caller has a mount namespace of its own already.
+  // Makes the folder if there is none. The caller has a mount namespace of its own already,
+  // from which no mount propagates to the host.
   static Result<std::unique_ptr<StateFolder>> open(const std::string& path, Holder holder,
                                                    UidRange uids);
   virtual ~StateFolder() = default;
@@ -51,7 +52,8 @@ class StateFolder {
   // detaching unmount takes every tenant's file system out of a copy of the namespace.
   virtual const std::string& tenants_path() const = 0;
 
-  // Makes the tenant if it is new, and brings its storage to `quota`, without loss.
+  // Makes the tenant if it is new, and brings its storage to `quota`, without loss. Another
+  // quota means a copy, so the tenant then must have no job, and an earlier Storage goes stale.
   virtual Result<Storage> open_tenant(const TenantName& name,
                                       const std::optional<Quota>& quota) = 0;
   virtual Result<std::vector<TenantUsage>> list_tenants() = 0;

@@ -1,0 +1,1 @@
+brood_library(brood_state brood_policy brood_base)

@@ -1,0 +1,102 @@
+#include "shim/state/store.h"
+
+#include <fcntl.h>
+#include <sys/mount.h>
+
+#include "shim/state/image.h"
+#include "shim/state/loop.h"
+
+namespace brood::state {
+namespace {
+
+constexpr const char* kImage = "image";
+constexpr const char* kMount = "mount";
+
+Result<> check_quota_possible() {
+  if (!in_user_namespace()) return {};
+  return fail(
+      "a quota needs a loop mount, which a user namespace may not make: run Brood as the host's "
+      "root, or do without the tenant's 'quota'");
+}
+
+bool is_mounted(const Folder& store) {
+  struct statx info {};
+  return statx(store.fd(), kMount, AT_SYMLINK_NOFOLLOW, 0, &info) == 0 &&
+         (info.stx_attributes & STATX_ATTR_MOUNT_ROOT);
+}
+
+Result<Folder> open_image(const Folder& store) {
+  if (!is_mounted(store)) {
+    TRY(check_quota_possible());
+    TRY(mount_image(store, kImage, kMount));
+  }
+  return store.open(kMount);
+}
+
+Result<> fill_image(const Folder& root, const Quota& quota, const Folder* old) {
+  TRY(root.make(kFiles));
+  uint64_t spare_blocks = TRY(add_inode_ballast(root, quota));
+  if (old) TRY(copy_tree(old->fd(), root.fd(), kFiles));
+  return add_block_ballast(root, spare_blocks);
+}
+
+Result<Folder> make_image(const Folder& store, const Quota& quota, const Folder* old) {
+  TRY(check_quota_possible());
+  Fd image = TRY(store.open_file(kImage, O_RDWR | O_CREAT | O_EXCL));
+  TRY(format_image(image.get(), quota));
+  Folder root = TRY(open_image(store));
+  Result<> filled = fill_image(root, quota, old);
+  if (!filled && old && filled.error().code == ENOSPC) {
+    return fail("its files do not fit in {} and {} inodes: raise the quota, or remove some first",
+                to_string(quota.bytes), quota.inodes);
+  }
+  TRY(filled);
+  TRY(check(syncfs(root.fd()), "sync {}", root.path()));
+  TRY(check(fsync(image.get()), "sync {}", store.path(kImage)));
+  TRY(store.sync());
+  return root;
+}
+
+}  // namespace
+
+std::string store_name(const std::optional<Quota>& quota) {
+  return quota ? fmt::format("quota-{}-{}", quota->bytes.count, quota->inodes) : "plain";
+}
+
+bool is_store_name(std::string_view name) { return name == "plain" || name.starts_with("quota-"); }
+
+Result<Folder> make_store(const Folder& tenant, const std::optional<Quota>& quota,
+                          const Folder* old) {
+  Folder store = TRY(tenant.make(store_name(quota)));
+  if (quota) return make_image(store, *quota, old);
+  TRY(store.make(kFiles));
+  if (old) {
+    TRY(copy_tree(old->fd(), store.fd(), kFiles));
+    TRY(check(syncfs(store.fd()), "sync {}", store.path()));
+  }
+  return store;
+}
+
+Result<Folder> open_store(const Folder& tenant, const std::optional<Quota>& quota) {
+  Folder store = TRY(tenant.open(store_name(quota)));
+  if (quota) return open_image(store);
+  return store;
+}
+
+Result<Usage> measure_store(const Folder& tenant, const std::optional<Quota>& quota) {
+  Folder store = TRY(tenant.open(store_name(quota)));
+  if (!quota) return measure_tree(store.fd(), kFiles);
+  bool was_mounted = is_mounted(store);
+  Result<Usage> usage = image_usage(TRY(open_image(store)), *quota);
+  if (!was_mounted) unmount_store(tenant, store_name(quota));
+  return usage;
+}
+
+void unmount_store(const Folder& tenant, const std::string& name) {
+  Result<Folder> store = tenant.open(name);
+  if (store && is_mounted(*store)) {
+    umount2(store->handle(kMount).c_str(), MNT_DETACH | UMOUNT_NOFOLLOW);
+  }
+}
+
+}  // namespace brood::state
