@@ -52,6 +52,7 @@ function(brood_program name folder)
 endfunction()
 
 add_subdirectory(base)
+add_subdirectory(cgroups)
 add_subdirectory(policy/seccomp)
 add_subdirectory(policy)
 add_subdirectory(shim/state)

@@ -37,6 +37,9 @@ struct Usage {
   uint64_t memory_peak_bytes = 0;
   uint64_t oom_kills = 0;  // of its own processes, whichever limit the kernel acted on
   uint64_t tasks = 0;      // now; a process counts until it is reaped
+  // cgroup v2 keeps no peak before Linux 5.19. The figure is then the most that usage() has seen,
+  // so a caller should raise it to the ru_maxrss of the job's processes.
+  bool peak_is_sampled = false;
 };
 
 // The cgroup of one job. Destroying it removes it, which waits briefly for dying processes.

@@ -1,0 +1,1 @@
+brood_library(brood_cgroups brood_base PkgConfig::libcgroup PkgConfig::mount)

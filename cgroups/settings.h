@@ -1,0 +1,27 @@
+// How each limit is spelt on v1 and on v2, so that it means the same on both.
+#pragma once
+
+#include <functional>
+#include <string>
+
+#include "cgroups/cgroups.h"
+#include "cgroups/home.h"
+
+namespace brood::cgroups {
+
+// Writes a value to one file of the cgroup that is being set up.
+using Writer = std::function<Result<>(Controller, const std::string& file, const std::string&)>;
+
+// The controllers that enforce `limits`.
+Controllers controllers_for(const Limits& limits);
+
+// Takes a cgroup from the limits `from` to the limits `to`. `above` is what its ancestors impose.
+// Memory goes first, so that nothing has changed if the kernel refuses it with EBUSY.
+Result<> write_limits(const Home& home, const Writer& write, const Limits& above,
+                      const Limits& from, const Limits& to);
+
+// The list of CPUs that a cgroup gets when it asks for `wanted`, or for nothing.
+Result<std::string> granted_cpus(const Home& home, const Limits& above,
+                                 const std::optional<std::string>& wanted);
+
+}  // namespace brood::cgroups
