@@ -19,3 +19,4 @@ target_link_libraries(test_support PUBLIC brood_base PkgConfig::criterion)
 
 brood_suite(base)
 brood_suite(seccomp brood_seccomp)
+brood_suite(state brood_state)

@@ -227,6 +227,8 @@ class OpenStateFolder final : public StateFolder {
     std::vector<std::string> names = TRY(tenant.list());
     for (const std::string& name : names) {
       if (name == current || !is_store_name(name)) continue;
+      // Whoever replaced the record may have died before that reached the disk.
+      TRY(tenant.sync());
       unmount_store(tenant, name);
       TRY(discard(tenant, name));
     }
