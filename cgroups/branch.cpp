@@ -192,8 +192,9 @@ Result<std::unique_ptr<Group>> claim_group() {
     if (Result<Fd> directory = home->open(hierarchy)) sweep(directory->get());
   }
   std::string name = TRY(new_daemon_name());
+  Limits ceilings = home->left_behind;
   auto group = std::make_unique<Branch>(std::move(home), name);
-  TRY(group->establish({}));
+  TRY(group->establish(ceilings));
   return group;
 }
 

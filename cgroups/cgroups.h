@@ -52,7 +52,8 @@ class JobGroup {
   virtual Result<std::vector<Fd>> open_entrances() const = 0;
 
   // Writes those limits that differ from the present ones. Returns false where only a new group can
-  // have them: they need a hierarchy that this one is not in, or it holds more memory already.
+  // have them: they need a hierarchy that this one is not in, it has held more memory already,
+  // or an earlier change failed half-way.
   virtual Result<bool> change_limits(const Limits& limits) = 0;
 
   // On the path to every verdict: a few reads of files that are open already.
@@ -77,7 +78,8 @@ class Group {
 };
 
 // Makes the daemon's group beneath the caller's own cgroup, after removing any that a dead Brood
-// left there. Call it before starting threads or children.
+// left there. Call it before starting threads or children, and before entering a user namespace.
+// On v2 it may move the caller to a leaf or to a new systemd scope: see docs/cgroups.md.
 Result<std::unique_ptr<Group>> claim_group();
 
 // Which of the limits that Brood sets would stop applying to a process that is written into `file`.

@@ -80,10 +80,7 @@ Result<Layout> find_v2(libmnt_table* mounts, const std::string& cgroup) {
     if (mnt_fs_match_fstype(mount, "cgroup2") == 0) continue;
     std::optional<std::string> home = seen_through(mount, cgroup);
     if (!home) continue;
-    std::string target = mnt_fs_get_target(mount);
-    // Another Brood may have moved this process and removed the cgroup: the caller looks again.
-    Controllers controllers = available_controllers(target + *home).value_or(Controllers());
-    return Layout{true, {{controllers, target, *home}}};
+    return Layout{true, {{Controllers().set(kCpuacct), mnt_fs_get_target(mount), *home}}};
   }
   return fail(
       "no mount shows this process's cgroup, {} (try: mount -t cgroup2 none /sys/fs/cgroup)",

@@ -34,7 +34,8 @@ struct Layout {
   Result<size_t> find(Controller controller) const;
 };
 
-// A hybrid host counts as v1, unless it has left both memory and pids to v2.
+// A hybrid host counts as v1, unless it has left both memory and pids to v2. On v2 the controllers
+// depend on where Brood settles, so they are left for available_controllers() to tell.
 Result<Layout> find_layout();
 
 // The controllers that a v2 cgroup's parent has enabled for it.

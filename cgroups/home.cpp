@@ -1,8 +1,133 @@
 #include "cgroups/home.h"
 
+#include <sys/xattr.h>
+
+#include <algorithm>
+
 #include "base/files.h"
+#include "base/text.h"
+#include "cgroups/directories.h"
+#include "cgroups/systemd.h"
 
 namespace brood::cgroups {
+namespace {
+
+// A process in a leaf belongs to the cgroup above it, and is only kept there by another Brood.
+bool step_out_of_leaf(Hierarchy& hierarchy) {
+  std::string suffix = fmt::format("/{}", kLeafName);
+  if (!hierarchy.home.ends_with(suffix)) return false;
+  hierarchy.home.resize(hierarchy.home.size() - suffix.size());
+  return true;
+}
+
+bool is_host_root(const std::string& path) {
+  return access((path + "/cgroup.type").c_str(), F_OK) < 0;
+}
+
+bool is_marked_delegated(const std::string& path) {
+  return std::ranges::any_of(std::array{"user.delegate", "trusted.delegate"},
+                             [&](const char* name) {
+                               char value = 0;
+                               return getxattr(path.c_str(), name, &value, 1) == 1 && value == '1';
+                             });
+}
+
+// systemd expects to be the only writer of a unit's cgroup, unless the unit is delegated.
+Result<bool> may_rearrange(const Hierarchy& hierarchy) {
+  if (!systemd::is_running()) return true;
+  std::string path = hierarchy.home_path();
+  if (is_host_root(path) || access((path + "/cgroup.procs").c_str(), W_OK) < 0) return false;
+  std::string unit = path.substr(path.rfind('/') + 1);
+  // At the top of a mount the name is hidden, and may be a unit's.
+  bool is_unit = hierarchy.home.empty() || unit.ends_with(".scope") || unit.ends_with(".service");
+  if (!is_unit || is_marked_delegated(path)) return true;
+  // A unit that is Brood alone has nobody to disturb, and leaving would take Brood from its care.
+  Fd directory = TRY(open_file(path, O_RDONLY | O_DIRECTORY));
+  if (TRY(processes_in(directory.get())) == std::vector{getpid()}) return true;
+  // A user's manager may leave no mark.
+  return geteuid() != 0 && systemd::is_delegated(unit).value_or(false);
+}
+
+// The system manager's slice that holds a cgroup.
+std::string slice_of(const std::string& cgroup) {
+  std::string slice;
+  for (std::string_view part : split(cgroup, '/')) {
+    if (!part.empty() && !part.ends_with(".slice")) break;
+    slice = part;
+  }
+  return slice;
+}
+
+// Lowers `limits` to those of one cgroup. A file is absent where its controller is off.
+void tighten(Limits& limits, const std::string& path) {
+  auto read = [&](const char* file) {
+    return std::string(trim(read_file(path + file).value_or("")));
+  };
+  auto lower = []<class T>(std::optional<T>& limit, std::optional<T> other) {
+    if (other && (!limit || *other < *limit)) limit = other;
+  };
+  lower(limits.memory_bytes, to_number<uint64_t>(read("/memory.max")));
+  lower(limits.tasks, to_number<uint64_t>(read("/pids.max")));
+  std::string share = read("/cpu.max");
+  std::optional<uint64_t> quota = to_number<uint64_t>(split(share, ' ').front());
+  std::optional<uint64_t> period = to_number<uint64_t>(split(share, ' ').back());
+  if (quota && period) {
+    lower(limits.millicpus,
+          std::optional<uint32_t>(std::min<uint64_t>(*quota * 1000 / *period, UINT32_MAX)));
+  }
+  if (!limits.cpuset && !read("/cpuset.cpus").empty())
+    limits.cpuset = read("/cpuset.cpus.effective");
+}
+
+Result<> move_to_new_scope(Home& home) {
+  Hierarchy old = home.layout.hierarchies[0];
+  systemd::Scope scope{.name = TRY(new_daemon_name()) + ".scope"};
+  scope.description = "Brood";
+  if (geteuid() == 0) scope.slice = slice_of(old.home);
+  scope.numbers = {{"TasksMax", UINT64_MAX}};  // in place of systemd's default, which nobody chose
+  if (Result<> started = systemd::start_scope(scope); !started) {
+    return fail(
+        "cgroup {} is not delegated to Brood, and systemd gave it no scope: {} ({}, or run Brood "
+        "in "
+        "a unit with Delegate=yes)",
+        old.home_path(), started.error().message,
+        geteuid() == 0
+            ? "start dbus.service"
+            : "install dbus-user-session and log in again or use loginctl enable-linger");
+  }
+  home.layout = TRY(find_layout());
+  const std::string& now = home.layout.hierarchies[0].home;
+  if (!now.ends_with(scope.name)) return fail("systemd did not move Brood to {}", scope.name);
+  for (std::string left = old.home; !(now + "/").starts_with(left + "/");
+       left.resize(left.rfind('/'))) {
+    tighten(home.left_behind, old.mount + left);
+  }
+  return {};
+}
+
+Result<> settle_in_v2(Home& home) {
+  bool stays = step_out_of_leaf(home.layout.hierarchies[0]) ||
+               TRY(may_rearrange(home.layout.hierarchies[0]));
+  if (!stays) TRY(move_to_new_scope(home));
+
+  Hierarchy& hierarchy = home.layout.hierarchies[0];
+  std::string path = hierarchy.home_path();
+  hierarchy.controllers = TRY(available_controllers(path));
+  // It alone may both hold processes and have controllers for its children.
+  if (is_host_root(path)) return {};
+  Result<std::unique_ptr<Leaf>> leaf = Leaf::enter(path);
+  if (!leaf) {
+    return fail(
+        "cgroup {}: {} (start Brood in a writable cgroup that is delegated to its user; in a "
+        "container, mount /sys/fs/cgroup read-write)",
+        path, leaf.error().message);
+  }
+  home.leaf = std::move(*leaf);
+  if (!stays) home.leaf->leave_in_place();
+  return {};
+}
+
+}  // namespace
 
 Result<Fd> Home::open(size_t hierarchy) const {
   return open_file(layout.hierarchies[hierarchy].home_path(), O_RDONLY | O_DIRECTORY);
@@ -17,6 +142,7 @@ Result<CpuSet> Home::cpus() const {
 Result<std::unique_ptr<Home>> find_home() {
   auto home = std::make_unique<Home>();
   home->layout = TRY(find_layout());
+  if (home->layout.unified) TRY(settle_in_v2(*home));
   return home;
 }
 

@@ -2,16 +2,20 @@
 #pragma once
 
 #include <memory>
-#include <vector>
 
 #include "base/fd.h"
+#include "cgroups/cgroups.h"
 #include "cgroups/cpu_list.h"
 #include "cgroups/hierarchies.h"
+#include "cgroups/leaf.h"
 
 namespace brood::cgroups {
 
 struct Home {
   Layout layout;
+  std::unique_ptr<Leaf> leaf;
+  // The limits of any cgroups that the caller had to leave. They go on the daemon's group.
+  Limits left_behind;
   // Learnt from the daemon's group, before any other is made.
   bool counts_swap = false;
   bool counts_tcp = false;  // apart from other memory, as v1 does
@@ -21,6 +25,7 @@ struct Home {
   Result<CpuSet> cpus() const;
 };
 
+// On v2 this may move the caller: to a leaf of its cgroup, or to a new scope.
 Result<std::unique_ptr<Home>> find_home();
 
 }  // namespace brood::cgroups

@@ -64,6 +64,7 @@ class Job final : public JobGroup {
   }
 
   Result<bool> change_limits(const Limits& limits) override {
+    if (half_changed_) return false;
     if (limits == limits_) return true;
     Controllers added = controllers_for(limits) & ~controllers_for(limits_);
     for (Controller controller : kControllers) {
@@ -77,6 +78,7 @@ class Job final : public JobGroup {
       return false;
     }
     Result<> set = set_limits(limits);
+    half_changed_ = !set;
     if (!set && set.error().code == EBUSY) return false;
     return set.map([] { return true; });
   }
@@ -151,6 +153,7 @@ class Job final : public JobGroup {
   Branch& parent_;
   std::string name_;
   Limits limits_;
+  bool half_changed_ = false;  // a write failed, so limits_ may not be what the kernel has
   // By hierarchy: the parent's directory, which it keeps open, or -1 where this group has none.
   std::array<int, kControllers.size()> parents_{};
 

@@ -16,7 +16,6 @@ using Writer = std::function<Result<>(Controller, const std::string& file, const
 Controllers controllers_for(const Limits& limits);
 
 // Takes a cgroup from the limits `from` to the limits `to`. `above` is what its ancestors impose.
-// Memory goes first, so that nothing has changed if the kernel refuses it with EBUSY.
 Result<> write_limits(const Home& home, const Writer& write, const Limits& above,
                       const Limits& from, const Limits& to);
 

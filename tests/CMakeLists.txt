@@ -20,3 +20,8 @@ target_link_libraries(test_support PUBLIC brood_base PkgConfig::criterion)
 brood_suite(base)
 brood_suite(seccomp brood_seccomp)
 brood_suite(state brood_state)
+brood_suite(cgroups brood_cgroups)
+
+# These need systemd on cgroup v2, so the name keeps them out of `make test`.
+add_executable(vm-only vm/placement_test.cpp cgroups/member.cpp)
+target_link_libraries(vm-only PRIVATE test_support brood_cgroups)

@@ -1,0 +1,137 @@
+#include "cgroups/systemd.h"
+
+#include <dlfcn.h>
+#include <systemd/sd-bus.h>
+#include <unistd.h>
+
+#include <cstdlib>
+#include <memory>
+#include <optional>
+
+namespace brood::cgroups::systemd {
+namespace {
+
+constexpr const char* kService = "org.freedesktop.systemd1";
+constexpr const char* kManagerPath = "/org/freedesktop/systemd1";
+constexpr const char* kManager = "org.freedesktop.systemd1.Manager";
+constexpr uint64_t kPatienceUs = 25'000'000;  // what sd-bus itself allows a call
+
+void* library() {
+  static void* const handle = dlopen("libsystemd.so.0", RTLD_NOW | RTLD_LOCAL);
+  return handle;
+}
+
+// A function of libsystemd, with its type from the header. All are older than systemd 238.
+#define SD(name) reinterpret_cast<decltype(&sd_##name)>(dlsym(library(), "sd_" #name))
+
+struct Release {
+  void operator()(sd_bus* bus) const { SD(bus_flush_close_unref)(bus); }
+  void operator()(sd_bus_message* message) const { SD(bus_message_unref)(message); }
+};
+using Bus = std::unique_ptr<sd_bus, Release>;
+using Message = std::unique_ptr<sd_bus_message, Release>;
+
+Result<int> checked(int status) {
+  if (status < 0) return fail_code(-status, "sd-bus");
+  return status;
+}
+
+// As checked(), in the peer's own words where it gave some. Frees `error`.
+Result<> answered(int status, sd_bus_error& error) {
+  std::string message = error.message != nullptr ? error.message : errno_text(-status);
+  SD(bus_error_free)(&error);
+  if (status < 0) return Failure(Error{message, -status});
+  return {};
+}
+
+Result<Bus> connect() {
+  if (library() == nullptr) return fail("libsystemd.so.0 cannot be loaded");
+  // Not from the environment, whose bus may have no manager on it, or be another user's after su.
+  std::string path =
+      geteuid() == 0 ? "/run/dbus/system_bus_socket" : fmt::format("/run/user/{}/bus", geteuid());
+  sd_bus* made = nullptr;
+  TRY(checked(SD(bus_new)(&made)));
+  Bus bus(made);
+  TRY(checked(SD(bus_set_address)(made, ("unix:path=" + path).c_str())));
+  TRY(checked(SD(bus_set_bus_client)(made, 1)));
+  if (int status = SD(bus_start)(made); status < 0) return fail_code(-status, "reach {}", path);
+  return bus;
+}
+
+Result<Message> make_request(sd_bus* bus, const Scope& scope) {
+  sd_bus_message* request = nullptr;
+  TRY(checked(SD(bus_message_new_method_call)(bus, &request, kService, kManagerPath, kManager,
+                                              "StartTransientUnit")));
+  Message owned(request);
+  auto append = [request](const char* types, auto... values) {
+    return checked(SD(bus_message_append)(request, types, values...));
+  };
+  TRY(append("ss", scope.name.c_str(), "fail"));
+  TRY(checked(SD(bus_message_open_container)(request, 'a', "(sv)")));
+  TRY(append("(sv)", "Description", "s", scope.description.c_str()));
+  TRY(append("(sv)", "PIDs", "au", 1, static_cast<uint32_t>(scope.process)));
+  TRY(append("(sv)", "Delegate", "b", static_cast<int>(scope.delegate)));
+  TRY(append("(sv)", "CollectMode", "s", "inactive-or-failed"));
+  if (!scope.slice.empty()) TRY(append("(sv)", "Slice", "s", scope.slice.c_str()));
+  for (const auto& [name, value] : scope.numbers) TRY(append("(sv)", name.c_str(), "t", value));
+  TRY(checked(SD(bus_message_close_container)(request)));
+  TRY(append("a(sa(sv))", 0));
+  return owned;
+}
+
+struct Awaited {
+  std::string unit;
+  std::optional<std::string> outcome;
+};
+
+int on_job_removed(sd_bus_message* signal, void* data, sd_bus_error*) {
+  auto* awaited = static_cast<Awaited*>(data);
+  uint32_t id = 0;
+  const char* job = nullptr;
+  const char* unit = nullptr;
+  const char* outcome = nullptr;
+  if (SD(bus_message_read)(signal, "uoss", &id, &job, &unit, &outcome) > 0 &&
+      unit == awaited->unit) {
+    awaited->outcome = outcome;
+  }
+  return 0;
+}
+
+}  // namespace
+
+bool is_running() { return access("/run/systemd/system", F_OK) == 0; }
+
+Result<> start_scope(const Scope& scope) {
+  Awaited awaited{scope.name};
+  Bus bus = TRY(connect());
+  TRY(checked(SD(bus_match_signal)(bus.get(), nullptr, kService, kManagerPath, kManager,
+                                   "JobRemoved", on_job_removed, &awaited)));
+  Message request = TRY(make_request(bus.get(), scope));
+  sd_bus_error error{};
+  TRY(answered(SD(bus_call)(bus.get(), request.get(), kPatienceUs, &error, nullptr), error));
+  // The reply says only that the start is queued.
+  while (!awaited.outcome) {
+    if (TRY(checked(SD(bus_process)(bus.get(), nullptr))) > 0) continue;
+    int woken = SD(bus_wait)(bus.get(), kPatienceUs);
+    if (woken == -EINTR) continue;
+    if (TRY(checked(woken)) == 0) return fail_code(ETIMEDOUT, "start {}", scope.name);
+  }
+  if (*awaited.outcome != "done") return fail("start {}: {}", scope.name, *awaited.outcome);
+  return {};
+}
+
+Result<bool> is_delegated(const std::string& unit) {
+  Bus bus = TRY(connect());
+  char* encoded = nullptr;
+  TRY(checked(SD(bus_path_encode)("/org/freedesktop/systemd1/unit", unit.c_str(), &encoded)));
+  std::unique_ptr<char, decltype(&free)> path(encoded, free);
+  std::string kind = fmt::format("{}.{}", kService, unit.ends_with(".scope") ? "Scope" : "Service");
+  int delegated = 0;
+  sd_bus_error error{};
+  TRY(answered(SD(bus_get_property_trivial)(bus.get(), kService, path.get(), kind.c_str(),
+                                            "Delegate", &error, 'b', &delegated),
+               error));
+  return delegated != 0;
+}
+
+}  // namespace brood::cgroups::systemd
