@@ -2,7 +2,7 @@
 BUILD ?= build
 MAKEFLAGS += --no-print-directory
 
-.PHONY: all configure test lint format clean
+.PHONY: all configure test test-vm lint format clean
 
 all: configure
 	@cmake --build $(BUILD)
@@ -15,6 +15,12 @@ test: all
 	@scripts/install-packages test
 	@cmake --build $(BUILD) --target tests/all
 	@scripts/run-tests $(BUILD)
+
+# VM takes the arguments of tests/vm/run, as in `make test-vm VM=core`.
+test-vm: all
+	@scripts/install-packages vm $(if $(filter core,$(VM)),,test)
+	@cmake --build $(BUILD) --target tests/all
+	@BUILD=$(BUILD) tests/vm/run $(VM)
 
 lint: configure
 	@scripts/install-packages lint
