@@ -1,0 +1,65 @@
+// Typed messages, with their descriptors, between two of Brood's own processes.
+#pragma once
+
+#include <functional>
+#include <optional>
+
+#include "base/sockets.h"
+#include "base/wire.h"
+
+namespace brood {
+
+namespace detail {
+Result<> send_packet(int socket, wire::Writer& writer, const SendCall& call);
+// Returns false, without calling `read`, if the other end is closed.
+Result<bool> receive_packet(int socket, const std::function<void(wire::Reader&)>& read);
+}  // namespace detail
+
+// One end of a SOCK_SEQPACKET pair. `In` and `Out` are variants of the messages that go each way.
+template <class In, class Out>
+class Channel {
+ public:
+  using Incoming = In;
+
+  Channel() = default;
+  explicit Channel(Fd socket) : socket_(std::move(socket)) {}
+
+  int fd() const { return socket_.get(); }
+  int release() { return socket_.release(); }
+  explicit operator bool() const { return static_cast<bool>(socket_); }
+
+  Result<> send(const Out& message, const SendCall& call = sendmsg) const {
+    wire::Writer writer;
+    writer.put(message);
+    return detail::send_packet(fd(), writer, call);
+  }
+
+  // Empty once the other end is closed.
+  Result<std::optional<In>> receive() const {
+    std::optional<In> message;
+    TRY(detail::receive_packet(fd(), [&](wire::Reader& reader) { reader.get(message.emplace()); }));
+    return message;
+  }
+
+  // The next message, which must be an `M`.
+  template <class M>
+  Result<M> expect() const {
+    std::optional<In> message = TRY(receive());
+    if (!message) return fail_code(EPIPE, "wait for the daemon");
+    if (!std::holds_alternative<M>(*message)) return fail("a message came out of turn");
+    return std::get<M>(std::move(*message));
+  }
+
+ private:
+  Fd socket_;
+};
+
+// For std::visit.
+template <class... Handlers>
+struct Overloaded : Handlers... {
+  using Handlers::operator()...;
+};
+template <class... Handlers>
+Overloaded(Handlers...) -> Overloaded<Handlers...>;
+
+}  // namespace brood

@@ -1,0 +1,83 @@
+#include "base/process.h"
+
+#include <sched.h>
+#include <spawn.h>
+#include <sys/prctl.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+
+#include <csignal>
+#include <cstring>
+
+#include "base/files.h"
+#include "base/text.h"
+
+namespace brood {
+
+Result<pid_t> spawn(const SpawnOptions& options) {
+  // Copies that lie above every target, so that placing one cannot overwrite another.
+  auto count = static_cast<int>(options.fds.size());
+  Fd null = TRY(open_file("/dev/null", O_RDWR));
+  std::vector<Fd> copies;
+  copies.reserve(options.fds.size());
+  for (int fd : options.fds) {
+    copies.push_back(
+        TRY(own(fcntl(fd < 0 ? null.get() : fd, F_DUPFD_CLOEXEC, count), "copy a descriptor")));
+  }
+
+  posix_spawn_file_actions_t actions;
+  posix_spawn_file_actions_init(&actions);
+  int code = 0;
+  for (int target = 0; target < count && code == 0; ++target) {
+    code = posix_spawn_file_actions_adddup2(&actions, copies[target].get(), target);
+  }
+  if (code == 0) code = posix_spawn_file_actions_addclosefrom_np(&actions, count);
+
+  sigset_t all;
+  sigset_t none;
+  // Not sigfillset: that leaves out libc's two own signals, which the child would then ignore.
+  std::memset(&all, 0xFF, sizeof all);
+  sigemptyset(&none);
+  posix_spawnattr_t attributes;
+  posix_spawnattr_init(&attributes);
+  posix_spawnattr_setsigdefault(&attributes, &all);
+  posix_spawnattr_setsigmask(&attributes, &none);
+  posix_spawnattr_setflags(&attributes,
+                           POSIX_SPAWN_SETSID | POSIX_SPAWN_SETSIGDEF | POSIX_SPAWN_SETSIGMASK);
+
+  pid_t pid = 0;
+  if (code == 0) {
+    code = posix_spawn(&pid, options.argv[0].c_str(), &actions, &attributes,
+                       c_strings(options.argv).data(), c_strings(options.env).data());
+  }
+  posix_spawnattr_destroy(&attributes);
+  posix_spawn_file_actions_destroy(&actions);
+  if (code != 0) return fail_code(code, "start {}", options.argv[0]);
+  return pid;
+}
+
+Result<Fd> open_pidfd(pid_t pid) { return own(syscall(SYS_pidfd_open, pid, 0), "open a pidfd"); }
+
+Result<> signal_pidfd(int pidfd, int signal) {
+  TRY(check(syscall(SYS_pidfd_send_signal, pidfd, signal, nullptr, 0), "send signal {}", signal));
+  return {};
+}
+
+std::string describe_status(int status) {
+  if (WIFEXITED(status)) return fmt::format("exited with status {}", WEXITSTATUS(status));
+  const char* name = sigabbrev_np(WTERMSIG(status));
+  if (name == nullptr) return fmt::format("was killed by signal {}", WTERMSIG(status));
+  return fmt::format("was killed by SIG{}", name);
+}
+
+void work_in_background() {
+  sched_param none{};
+  sched_setscheduler(0, SCHED_BATCH, &none);  // only a hint, so failure does no harm
+}
+
+Result<> die_with_parent() {
+  TRY(check(prctl(PR_SET_PDEATHSIG, SIGKILL, 0, 0, 0), "set the parent-death signal"));
+  return {};
+}
+
+}  // namespace brood

@@ -1,0 +1,35 @@
+// Starting, signalling and describing processes.
+#pragma once
+
+#include <sys/types.h>
+
+#include <string>
+#include <vector>
+
+#include "base/fd.h"
+
+namespace brood {
+
+struct SpawnOptions {
+  std::vector<std::string> argv;  // argv[0] is the program's path
+  std::vector<std::string> env;
+  std::vector<int> fds;  // the child's descriptors 0, 1, 2, 3...; -1 gives /dev/null
+};
+
+// Starts a program in a session of its own, with default signals and no other descriptor.
+// Safe in a process with threads.
+Result<pid_t> spawn(const SpawnOptions& options);
+
+Result<Fd> open_pidfd(pid_t pid);
+Result<> signal_pidfd(int pidfd, int signal);
+
+// "exited with status 3" or "was killed by SIGSEGV", from a wait status.
+std::string describe_status(int status);
+
+// Marks the calling thread, and its children, as ones that preempt nobody when they wake.
+void work_in_background();
+
+// Has the kernel kill the caller when the thread that started it ends. A change of ids undoes it.
+Result<> die_with_parent();
+
+}  // namespace brood

@@ -1,0 +1,1 @@
+brood_library(brood_sandbox brood_policy)

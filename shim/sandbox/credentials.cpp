@@ -1,0 +1,126 @@
+#include "shim/sandbox/credentials.h"
+
+#include <grp.h>
+#include <sys/capability.h>
+#include <sys/prctl.h>
+
+#include <memory>
+
+#include "base/files.h"
+
+namespace brood::sandbox {
+namespace {
+
+using CapState = std::unique_ptr<std::remove_pointer_t<cap_t>, int (*)(void*)>;
+
+// Not cap_max_bits(): that is 0 until libcap's constructor has run, and the zygote's may be first.
+constexpr cap_value_t kSetBits = 64;
+
+constexpr std::pair<cap_flag_t, Capabilities CapabilitySets::*> kFlags[] = {
+    {CAP_EFFECTIVE, &CapabilitySets::effective},
+    {CAP_PERMITTED, &CapabilitySets::permitted},
+    {CAP_INHERITABLE, &CapabilitySets::inheritable},
+};
+
+std::vector<cap_value_t> values_of(Capabilities set) {
+  std::vector<cap_value_t> values;
+  for (cap_value_t value = 0; value < kSetBits; ++value) {
+    if (set.has(value)) values.push_back(value);
+  }
+  return values;
+}
+
+// All but the ambient set, which the kernel cuts down to what stays permitted and inheritable.
+Result<> write_sets(const CapabilitySets& sets) {
+  CapState state(cap_init(), cap_free);
+  if (!state) return fail_errno("set capabilities");
+  for (auto [flag, member] : kFlags) {
+    std::vector<cap_value_t> values = values_of(sets.*member);
+    if (values.empty()) continue;
+    cap_set_flag(state.get(), flag, static_cast<int>(values.size()), values.data(), CAP_SET);
+  }
+  if (cap_set_proc(state.get()) == 0) return {};
+  int code = errno;
+  Capabilities held = TRY(current_capabilities()).permitted;
+  Capabilities lacking{sets.permitted.bits & ~held.bits};
+  if (lacking.bits != 0) return fail("Brood itself lacks {}", to_string(lacking));
+  return fail_code(code, "set capabilities");
+}
+
+}  // namespace
+
+Result<CapabilitySets> current_capabilities() {
+  CapState state(cap_get_proc(), cap_free);
+  if (!state) return fail_errno("read capabilities");
+  CapabilitySets sets;
+  for (auto [flag, member] : kFlags) {
+    for (cap_value_t value = 0; value < kSetBits; ++value) {
+      cap_flag_value_t is_set = CAP_SET;
+      cap_get_flag(state.get(), value, flag, &is_set);
+      if (is_set == CAP_SET) (sets.*member).bits |= Capabilities::only(value).bits;
+    }
+  }
+  return sets;
+}
+
+Result<> set_capabilities(const CapabilitySets& sets) {
+  TRY(write_sets(sets));
+  if (sets.inheritable.bits != 0) TRY(check(cap_reset_ambient(), "clear ambient capabilities"));
+  for (cap_value_t value : values_of(sets.ambient)) {
+    TRY(check(cap_set_ambient(value, CAP_SET), "make {} ambient", capability_name(value)));
+  }
+  CapabilitySets now = TRY(current_capabilities());
+  now.ambient = sets.ambient;
+  if (now != sets) return fail("the kernel left {} permitted", to_string(now.permitted));
+  return {};
+}
+
+Result<> set_effective(Capabilities wanted) {
+  CapabilitySets sets = TRY(current_capabilities());
+  sets.effective = {wanted.bits & sets.permitted.bits};
+  return write_sets(sets);
+}
+
+Result<> limit_bounding_set(Capabilities keep) {
+  for (cap_value_t value : values_of({~keep.bits})) {
+    int held = cap_get_bound(value);
+    if (held < 0 && errno == EINVAL) break;  // past the last one that this kernel has
+    if (held != 0 && cap_drop_bound(value) != 0) {
+      return fail_errno("drop capability {} from the bounding set", value);
+    }
+  }
+  return {};
+}
+
+Result<> switch_identity(const Identity& identity) {
+  TRY(check(setgroups(identity.groups.size(), identity.groups.data()), "set groups"));
+  TRY(check(setresgid(identity.gid, identity.gid, identity.gid), "become gid {}", identity.gid));
+  TRY(check(prctl(PR_SET_KEEPCAPS, 1, 0, 0, 0), "keep capabilities"));
+  TRY(check(setresuid(identity.uid, identity.uid, identity.uid), "become uid {}", identity.uid));
+  TRY(check(prctl(PR_SET_KEEPCAPS, 0, 0, 0, 0), "stop keeping capabilities"));
+  return {};
+}
+
+Result<> forbid_new_privileges() {
+  TRY(check(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), "set no_new_privs"));
+  return {};
+}
+
+Result<> enter_security_label(const std::string& label) {
+  constexpr const char* kAppArmor = "/proc/self/attr/apparmor/current";
+  constexpr const char* kSELinux = "/proc/self/attr/current";
+  if (read_file(kAppArmor)) {
+    Result<> changed = write_file_at(AT_FDCWD, kAppArmor, "changeprofile " + label);
+    if (changed) return {};
+    if (changed.error().code == ENOENT) return fail("no AppArmor profile '{}' is loaded", label);
+    return fail_code(changed.error().code, "enter the AppArmor profile '{}'", label);
+  }
+  // Until a policy is loaded, SELinux calls every process "kernel", and accepts any label.
+  Result<std::string> present = read_file(kSELinux);
+  if (!present || present->starts_with("kernel")) {
+    return fail("seclabel '{}' needs AppArmor or SELinux, and this host runs neither", label);
+  }
+  return context(write_file_at(AT_FDCWD, kSELinux, label), "enter the SELinux context '{}'", label);
+}
+
+}  // namespace brood::sandbox

@@ -1,0 +1,53 @@
+// Ids, capabilities and the security label of the calling process, which has one thread.
+#pragma once
+
+#include <sys/types.h>
+
+#include <string>
+#include <vector>
+
+#include "base/wire.h"
+#include "policy/capabilities.h"
+
+namespace brood::sandbox {
+
+struct Identity {
+  uid_t uid = 0;
+  gid_t gid = 0;
+  std::vector<gid_t> groups;
+  WIRE_MEMBERS(uid, gid, groups)
+};
+
+struct CapabilitySets {
+  Capabilities effective;
+  Capabilities permitted;
+  Capabilities inheritable;
+  Capabilities ambient;
+
+  // `set` everywhere, so that it lasts through an exec.
+  static CapabilitySets all_of(Capabilities set) { return {set, set, set, set}; }
+  bool operator==(const CapabilitySets&) const = default;
+};
+
+// Leaves `ambient` empty, which takes a call for each capability to read.
+Result<CapabilitySets> current_capabilities();
+
+// Sets all four, and reads them back.
+Result<> set_capabilities(const CapabilitySets& sets);
+
+// Sets the effective capabilities to those of `wanted` that are permitted.
+Result<> set_effective(Capabilities wanted);
+constexpr Capabilities kAllCapabilities{~0ULL};
+
+// Drops all but `keep` from the bounding set. Needs CAP_SETPCAP, unless that is done already.
+Result<> limit_bounding_set(Capabilities keep);
+
+// Changes groups and all of the ids, and keeps the permitted capabilities for set_capabilities.
+Result<> switch_identity(const Identity& identity);
+
+Result<> forbid_new_privileges();
+
+// Moves to an AppArmor profile or SELinux context at once, since no exec may follow.
+Result<> enter_security_label(const std::string& label);
+
+}  // namespace brood::sandbox

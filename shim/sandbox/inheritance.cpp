@@ -1,0 +1,144 @@
+#include "shim/sandbox/inheritance.h"
+
+#include <sys/auxv.h>
+#include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/random.h>
+
+#include <csignal>
+#include <cstdlib>
+#include <cstring>
+#include <ctime>
+
+#include "base/files.h"
+#include "base/text.h"
+
+extern "C" void* __libc_stack_end;
+#if defined(__aarch64__)
+extern "C" uintptr_t __stack_chk_guard;
+#endif
+
+namespace brood::sandbox {
+namespace {
+
+Result<> fill_random(void* buffer, size_t size) {
+  TRY(check(getrandom(buffer, size, 0), "get random bytes"));
+  return {};
+}
+
+// Any word on the stack that equals the old canary, 56 random bits, is a frame's copy of it.
+__attribute__((noinline, no_stack_protector, no_sanitize("address"))) void swap_canary(
+    volatile uintptr_t* canary, uintptr_t fresh) {
+  uintptr_t old = *canary;
+  auto* word = static_cast<volatile uintptr_t*>(__builtin_frame_address(0));
+  for (; word < __libc_stack_end; ++word) {
+    if (*word == old) *word = fresh;
+  }
+  *canary = fresh;
+}
+
+// Copies `words` to `at`, each with its NUL, and returns the end.
+char* pack(const std::vector<std::string>& words, char* at, char** pointers = nullptr) {
+  for (const std::string& word : words) {
+    if (pointers != nullptr) *pointers++ = at;
+    at = static_cast<char*>(mempcpy(at, word.c_str(), word.size() + 1));
+  }
+  return at;
+}
+
+}  // namespace
+
+Result<> reset_signals() {
+  struct sigaction standard {};
+  standard.sa_handler = SIG_DFL;
+  // This fails only for SIGKILL, SIGSTOP and the two that libc keeps for itself.
+  for (int signal = 1; signal < NSIG; ++signal) sigaction(signal, &standard, nullptr);
+  stack_t none{.ss_flags = SS_DISABLE};
+  TRY(check(sigaltstack(&none, nullptr), "drop the signal stack"));
+  sigset_t empty;
+  sigemptyset(&empty);
+  TRY(check(sigprocmask(SIG_SETMASK, &empty, nullptr), "unblock signals"));
+  return {};
+}
+
+Result<> renew_stack_canary() {
+  // libc made the canary from these 16 bytes, so they go too.
+  auto* seed = reinterpret_cast<uintptr_t*>(getauxval(AT_RANDOM));
+  TRY(fill_random(seed, 16));
+  uintptr_t fresh = 0;
+  std::memcpy(&fresh, seed, sizeof fresh);
+  fresh &= ~uintptr_t{0xFF};  // as in libc: a first byte of 0 stops string functions
+#if defined(__x86_64__)
+  swap_canary(static_cast<uintptr_t*>(__builtin_thread_pointer()) + 5, fresh);  // %fs:0x28
+#elif defined(__aarch64__)
+  auto* page = reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(&__stack_chk_guard) &
+                                       -static_cast<uintptr_t>(getpagesize()));
+  TRY(check(mprotect(page, 1, PROT_READ | PROT_WRITE), "unprotect the canary"));
+  swap_canary(&__stack_chk_guard, fresh);
+  TRY(check(mprotect(page, 1, PROT_READ), "protect the canary"));
+#endif
+  return {};
+}
+
+Result<> reseed_libc() {
+  struct {
+    unsigned random;
+    unsigned short rand48[3];
+  } seeds{};
+  TRY(fill_random(&seeds, sizeof seeds));
+
+  long next = random();
+  srandom(1);
+  bool untouched = random() == next;
+  srandom(untouched ? 1 : seeds.random);
+
+  unsigned short start[3] = {};
+  if (std::memcmp(seed48(start), start, sizeof start) != 0) seed48(seeds.rand48);
+  return {};
+}
+
+Result<ProcessImage> ProcessImage::read() {
+  std::string text = TRY(read_file("/proc/self/stat"));
+  ProcessImage image;
+  image.stat_.resize(3);  // the name, which may hold anything, is field 2
+  for (std::string_view field :
+       split(trim(std::string_view(text).substr(text.rfind(')') + 1)), ' ')) {
+    image.stat_.push_back(to_number<uint64_t>(field).value_or(0));
+  }
+  if (image.stat_.size() < 52) return fail("/proc/self/stat has too few fields");
+  return image;
+}
+
+Result<> ProcessImage::replace(const std::vector<std::string>& command_line,
+                               const std::vector<std::string>& env) const {
+  size_t size = 0;
+  for (const auto* words : {&command_line, &env}) {
+    for (const std::string& word : *words) size += word.size() + 1;
+  }
+  // Both blocks last as long as the process.
+  char* args = new char[size];
+  environ = new char*[env.size() + 1]();
+  char* variables = pack(command_line, args);
+  char* end = pack(env, variables, environ);
+  if (getenv("TZ") != nullptr) tzset();
+
+  auto address = [](const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); };
+  prctl_mm_map layout{.start_code = stat_[26],
+                      .end_code = stat_[27],
+                      .start_data = stat_[45],
+                      .end_data = stat_[46],
+                      .start_brk = stat_[47],
+                      .brk = address(sbrk(0)),
+                      .start_stack = stat_[28],
+                      .arg_start = address(args),
+                      .arg_end = address(variables),
+                      .env_start = address(variables),
+                      .env_end = address(end),
+                      .exe_fd = static_cast<uint32_t>(-1)};
+  // A kernel without CONFIG_CHECKPOINT_RESTORE refuses. /proc then shows the zygote's command line
+  // and environment, which hold nothing that the job was not given.
+  prctl(PR_SET_MM, PR_SET_MM_MAP, &layout, sizeof layout, 0);
+  return {};
+}
+
+}  // namespace brood::sandbox

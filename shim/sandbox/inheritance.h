@@ -1,0 +1,35 @@
+// What a fork copies from the zygote that an exec would have reset. Runs in the spare.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "base/result.h"
+
+namespace brood::sandbox {
+
+// Default actions, an empty mask and no alternate stack.
+Result<> reset_signals();
+
+// Gives the process a stack canary of its own, and mends the frames that hold the old one.
+// Call it on the main thread.
+Result<> renew_stack_canary();
+
+// Reseeds rand(), random() and drand48() if the zygote seeded or used them. Untouched, they stay at
+// the fixed start that every C program has.
+Result<> reseed_libc();
+
+// The arguments and environment that the process has in libc, and shows under /proc.
+class ProcessImage {
+ public:
+  // Reads the memory layout, which replace() must restate to the kernel.
+  static Result<ProcessImage> read();
+
+  Result<> replace(const std::vector<std::string>& command_line,
+                   const std::vector<std::string>& env) const;
+
+ private:
+  std::vector<uint64_t> stat_;  // the fields of /proc/self/stat, by their numbers in proc(5)
+};
+
+}  // namespace brood::sandbox

@@ -1,0 +1,153 @@
+// What the daemon and its own processes say to one another. No job holds any of these channels.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <variant>
+#include <vector>
+
+#include "base/channel.h"
+#include "shim/sandbox/plan.h"
+#include "shim/sandbox/root.h"
+
+namespace brood::message {
+
+// The descriptor on which the builder and the launcher find their channel.
+constexpr int kChannelFd = 3;
+
+struct Failed {
+  std::string cause;
+  WIRE_MEMBERS(cause)
+};
+
+// ---- The builder, which clones keepers ----
+
+struct NewKeeper {
+  Fd channel;
+  WIRE_MEMBERS(channel)
+};
+
+using ToBuilder = std::variant<NewKeeper>;
+using FromBuilder = std::variant<Failed>;
+
+// ---- A keeper ----
+
+struct BuildTemplate {
+  sandbox::RootPlan root;
+  WIRE_MEMBERS(root)
+};
+
+struct BuildSandbox {
+  Fd root_template;        // a mount namespace
+  sandbox::RootPlan root;  // where there is no template
+  sandbox::FurnishPlan furnishing;
+  bool new_network = true;
+  Fd network;  // a namespace to join instead; with neither, the host's is kept
+  WIRE_MEMBERS(root_template, root, furnishing, new_network, network)
+};
+
+struct Built {
+  Fd handle;  // the template's mount namespace, or a pidfd of the sandbox's keeper
+  WIRE_MEMBERS(handle)
+};
+
+// Asks the keeper to copy the job's output to where the client wants it.
+struct Relay {
+  struct Stream {
+    Fd from;
+    Fd to;
+    WIRE_MEMBERS(from, to)
+  };
+  std::vector<Stream> streams;
+  std::optional<uint64_t> limit;  // over all streams
+  WIRE_MEMBERS(streams, limit)
+};
+
+struct Drain {
+  WIRE_MEMBERS()
+};
+
+// Answers Drain once the job's output so far is delivered, or comes unasked at the limit.
+struct Drained {
+  bool overflowed = false;
+};
+
+using ToKeeper = std::variant<BuildTemplate, BuildSandbox, Relay, Drain>;
+using FromKeeper = std::variant<Failed, Built, Drained>;
+
+// ---- A zygote ----
+
+// Names the descriptor of a zygote's channel, in its environment.
+constexpr const char* kZygoteFdVariable = "BROOD_ZYGOTE_FD";
+
+// For the launcher, which then becomes the zygote.
+struct Exec {
+  std::string program;
+  std::vector<std::string> argv;
+  std::vector<std::string> env;
+  std::string folder;
+  std::string hidden_folder;  // the tenants' storage
+  sandbox::Identity identity;
+  WIRE_MEMBERS(program, argv, env, folder, hidden_folder, identity)
+};
+
+// For the zygote library, as it loads.
+struct Welcome {
+  std::vector<std::string> preloads;
+  std::vector<std::string> needed_paths;  // must be readable while it preloads
+  std::vector<std::string> command;       // see Specialization::command
+  Capabilities bounding_set;              // no job of this zygote will be granted more
+  WIRE_MEMBERS(preloads, needed_paths, command, bounding_set)
+};
+
+struct Fork {
+  uint64_t sandbox = 0;
+  Fd keeper;   // a pidfd
+  Fd channel;  // the spare's
+  WIRE_MEMBERS(sandbox, keeper, channel)
+};
+
+struct Preloading {
+  uint64_t entry = 0;
+};
+
+struct Preloaded {
+  std::vector<std::string> shared_paths;
+  WIRE_MEMBERS(shared_paths)
+};
+
+// The zygote must not be forked, and exits.
+struct Unclean {
+  std::string cause;
+  std::optional<uint64_t> entry;  // the preload entry at fault
+  WIRE_MEMBERS(cause, entry)
+};
+
+struct Forked {
+  uint64_t sandbox = 0;
+  pid_t pid = 0;
+  Fd pidfd;
+  WIRE_MEMBERS(sandbox, pid, pidfd)
+};
+
+struct Exited {
+  pid_t pid = 0;
+  int status = 0;
+  int64_t peak_rss_kib = 0;
+};
+
+using ToZygote = std::variant<Exec, Welcome, Fork>;
+using FromZygote = std::variant<Failed, Preloading, Preloaded, Unclean, Forked, Exited>;
+
+// ---- A spare ----
+
+// The spare has finished a Preparation or a Launch.
+struct Done {
+  Fd listener;  // of a filter that it loaded
+  WIRE_MEMBERS(listener)
+};
+
+using ToSpare = std::variant<sandbox::Preparation, sandbox::Launch>;
+using FromSpare = std::variant<Failed, Done>;
+
+}  // namespace brood::message

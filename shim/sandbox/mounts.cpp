@@ -1,0 +1,123 @@
+#include "shim/sandbox/mounts.h"
+
+#include <fcntl.h>
+#include <linux/openat2.h>
+#include <sched.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+
+#include <climits>
+
+#include "base/paths.h"
+#include "base/text.h"
+
+namespace brood::sandbox {
+namespace {
+
+constexpr int kMaxSymlinks = 40;
+
+Result<Fd> make_in_root(int root, const std::string& path, Node node, int symlinks_left) {
+  Result<Fd> found = open_in_root(root, path, O_PATH);
+  if (found || found.error().code != ENOENT || path == "/") return found;
+
+  Fd parent = TRY(make_in_root(root, parent_of(path), Node::kFolder, symlinks_left));
+  std::string name = name_of(path);
+  std::string link(PATH_MAX, '\0');
+  if (ssize_t size = readlinkat(parent.get(), name.c_str(), link.data(), link.size()); size > 0) {
+    if (symlinks_left == 0) return fail_code(ELOOP, "{}", path);
+    link.resize(size);
+    TRY(make_in_root(root, join_path(parent_of(path), link), node, symlinks_left - 1));
+  } else {
+    int made = node == Node::kFolder ? mkdirat(parent.get(), name.c_str(), 0755)
+                                     : mknodat(parent.get(), name.c_str(), S_IFREG | 0644, 0);
+    if (made < 0 && errno != EEXIST) return fail_errno("make {}", path);
+  }
+  return open_in_root(root, path, O_PATH);
+}
+
+// What the file system itself had to say about a failure, such as " (tmpfs: Bad value for 'size')".
+std::string kernel_remark(int filesystem) {
+  char text[256];
+  ssize_t size = read(filesystem, text, sizeof text);
+  return size > 2 ? fmt::format(" ({})", trim(std::string_view(text + 2, size - 2))) : "";
+}
+
+}  // namespace
+
+Result<Fd> clone_tree(int dir, const std::string& path, uint64_t attributes) {
+  constexpr unsigned kWholeTree = AT_RECURSIVE | AT_EMPTY_PATH;
+  Fd tree = TRY(own(open_tree(dir, path.c_str(), OPEN_TREE_CLONE | OPEN_TREE_CLOEXEC | kWholeTree),
+                    "bind {}", path));
+  // Private, or a mount that the host makes later would appear here without these attributes.
+  mount_attr change{.attr_set = attributes, .propagation = MS_PRIVATE};
+  TRY(check(mount_setattr(tree.get(), "", kWholeTree, &change, sizeof change), "restrict {}",
+            path));
+  return tree;
+}
+
+Result<Fd> new_filesystem(const std::string& type, const std::vector<std::string>& settings,
+                          uint64_t attributes) {
+  Fd setup = TRY(own(fsopen(type.c_str(), FSOPEN_CLOEXEC), "mount {}", type));
+  auto configure = [&](unsigned command, const char* key, const char* value) -> Result<> {
+    if (fsconfig(setup.get(), command, key, value, 0) == 0) return {};
+    int code = errno;
+    return fail_code(code, "mount {}{}", type, kernel_remark(setup.get()));
+  };
+  for (const std::string& setting : settings) {
+    size_t equals = setting.find('=');
+    std::string key = setting.substr(0, equals);
+    TRY(equals == std::string::npos
+            ? configure(FSCONFIG_SET_FLAG, key.c_str(), nullptr)
+            : configure(FSCONFIG_SET_STRING, key.c_str(), setting.c_str() + equals + 1));
+  }
+  TRY(configure(FSCONFIG_CMD_CREATE, nullptr, nullptr));
+  return own(fsmount(setup.get(), FSMOUNT_CLOEXEC, attributes), "mount {}", type);
+}
+
+Result<Fd> open_in_root(int root, const std::string& path, int flags, uint64_t resolve) {
+  open_how how{.flags = static_cast<uint64_t>(flags | O_CLOEXEC),
+               .resolve = RESOLVE_IN_ROOT | RESOLVE_NO_MAGICLINKS | resolve};
+  // With ".." on the way, any mount or rename on the whole host makes the kernel give up.
+  long fd = -1;
+  for (int tries = 0; tries < 1000; ++tries) {
+    fd = syscall(SYS_openat2, root, path.c_str(), &how, sizeof how);
+    if (fd >= 0 || errno != EAGAIN) break;
+  }
+  return own(fd, "{}", path);
+}
+
+Result<Fd> make_in_root(int root, const std::string& path, Node node) {
+  return make_in_root(root, path, node, kMaxSymlinks);
+}
+
+Result<> attach(int tree, int root, const std::string& path) {
+  struct stat info {};
+  TRY(check(fstat(tree, &info), "mount on {}", path));
+  Node node = S_ISDIR(info.st_mode) ? Node::kFolder : Node::kFile;
+  Fd target = TRY(context(make_in_root(root, path, node), "mount on {}", path));
+  if (move_mount(tree, "", target.get(), "", MOVE_MOUNT_F_EMPTY_PATH | MOVE_MOUNT_T_EMPTY_PATH) <
+      0) {
+    int code = errno;
+    bool is_folder = fstat(target.get(), &info) == 0 && S_ISDIR(info.st_mode);
+    if (is_folder != (node == Node::kFolder)) code = is_folder ? EISDIR : ENOTDIR;
+    return fail_code(code, "mount on {}", path);
+  }
+  return {};
+}
+
+Result<> pivot_into(int root) {
+  TRY(check(fchdir(root), "enter the new root"));
+  // With both arguments ".", the old root lands on top of the new one, and needs no folder in it.
+  TRY(check(syscall(SYS_pivot_root, ".", "."), "pivot_root"));
+  TRY(check(umount2(".", MNT_DETACH), "detach the old root"));
+  TRY(check(chdir("/"), "enter the new root"));
+  return {};
+}
+
+Result<> unshare_mounts() {
+  TRY(check(unshare(CLONE_NEWNS), "make a mount namespace"));
+  TRY(check(mount(nullptr, "/", nullptr, MS_REC | MS_SLAVE, nullptr), "stop mount propagation"));
+  return {};
+}
+
+}  // namespace brood::sandbox

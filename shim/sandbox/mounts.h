@@ -1,0 +1,39 @@
+// Mounting by descriptor. A path in a sandbox's root may hold hostile symlinks, so it is resolved
+// as if that root were "/". Needs CAP_SYS_ADMIN, and a mount namespace of the caller's own.
+#pragma once
+
+#include <sys/mount.h>
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "base/fd.h"
+
+namespace brood::sandbox {
+
+// A detached, private copy of the mounts at and below `path`. Each of them gains `attributes`
+// (MOUNT_ATTR_*) and keeps those that it had.
+Result<Fd> clone_tree(int dir, const std::string& path, uint64_t attributes);
+
+// A detached mount of a new file system. Each of `settings` is "key" or "key=value".
+Result<Fd> new_filesystem(const std::string& type, const std::vector<std::string>& settings,
+                          uint64_t attributes);
+
+// `resolve` adds RESOLVE_* flags.
+Result<Fd> open_in_root(int root, const std::string& path, int flags, uint64_t resolve = 0);
+
+// An O_PATH descriptor of `path`. If it is missing, it is made, with the folders above it.
+enum class Node : uint8_t { kFolder, kFile };
+Result<Fd> make_in_root(int root, const std::string& path, Node node);
+
+// Mounts `tree` at `path`, making the mount point if need be.
+Result<> attach(int tree, int root, const std::string& path);
+
+// Makes the attached mount `root` the root of this namespace, and lets go of every other mount.
+Result<> pivot_into(int root);
+
+// Moves the caller to a new mount namespace from which nothing propagates back.
+Result<> unshare_mounts();
+
+}  // namespace brood::sandbox

@@ -1,0 +1,81 @@
+// What specialization is to do. The daemon resolves a sandbox description into these two plans, so
+// the spare looks nothing up and decides nothing. A step whose members are empty is skipped.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "base/wire.h"
+#include "policy/description.h"
+#include "shim/sandbox/credentials.h"
+#include "shim/sandbox/gate.h"
+
+namespace brood::sandbox {
+
+struct ResourceLimit {
+  int64_t resource = 0;
+  uint64_t soft = 0;
+  uint64_t hard = 0;
+};
+
+// A file to write the process's pid to. In a cgroup's file it is "0", which means the writer.
+struct PidFile {
+  Fd file;
+  std::string name;
+  std::string text;
+  WIRE_MEMBERS(file, name, text)
+};
+
+struct LandlockPlan {
+  std::vector<std::string> readable;
+  std::vector<std::string> writable;
+  WIRE_MEMBERS(readable, writable)
+};
+
+// The part that no request can change, carried out before parking.
+struct Preparation {
+  Fd keeper;           // a pidfd
+  int namespaces = 0;  // the CLONE_NEW* of the keeper's that are still to be joined
+  bool own_accounts = false;
+  Capabilities bounding_set;
+  bool no_new_privileges = true;
+  std::optional<LandlockPlan> landlock;
+  std::optional<FilterProgram> filter;  // it must allow the steps of a Launch, bar mounting
+  std::vector<PidFile> cgroups;
+  WIRE_MEMBERS(keeper, namespaces, own_accounts, bounding_set, no_new_privileges, landlock, filter,
+               cgroups)
+};
+
+// The request's part.
+struct Launch {
+  std::vector<std::string> argv;
+  std::vector<std::string> env;
+  std::vector<Fd> stdio;  // 0, 1 and 2, or none for /dev/null
+
+  std::vector<PidFile> pid_files;
+  std::optional<uint64_t> scratch_bytes;  // where it is not what the keeper made
+  StorageMode storage = StorageMode::kNone;
+  Fd storage_tree;  // a detached mount of the tenant's files; without it, storage is temporary
+  std::string passwd_lines;
+  std::string group_lines;
+
+  std::vector<ResourceLimit> rlimits;
+  std::optional<int64_t> priority;
+  std::optional<IoPriority> ioprio;
+  std::optional<int64_t> oom_score_adjust;
+  std::optional<mode_t> umask;
+  std::string name;
+
+  Identity identity;
+  CapabilitySets capabilities;
+  std::string seclabel;
+  std::string workdir;
+  std::optional<FilterProgram> filter;  // unless the Preparation had it
+
+  WIRE_MEMBERS(argv, env, stdio, pid_files, scratch_bytes, storage, storage_tree, passwd_lines,
+               group_lines, rlimits, priority, ioprio, oom_score_adjust, umask, name, identity,
+               capabilities, seclabel, workdir, filter)
+};
+
+}  // namespace brood::sandbox

@@ -1,0 +1,58 @@
+// A job's root file system. The daemon plans it; the keeper builds it, with full privilege.
+#pragma once
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "base/wire.h"
+
+namespace brood::sandbox {
+
+struct RootEntry {
+  enum Kind : uint8_t {
+    kBind,        // `source` is a host path
+    kFilesystem,  // `source` is a type
+    kCopy,        // `source` is a host file
+    kText,        // `source` is the content
+    kSymlink,     // `source` is where it points
+    kFolder,
+  };
+  Kind kind = kFolder;
+  std::string target;
+  std::string source;
+  uint64_t attributes = 0;            // MOUNT_ATTR_*
+  std::vector<std::string> settings;  // of a new file system
+  WIRE_MEMBERS(kind, target, source, attributes, settings)
+};
+
+// The part of a root that holds nothing of any one job. A zygote's is built once, as a template,
+// and each of its sandboxes starts from a copy of that namespace.
+struct RootPlan {
+  std::string rootfs;  // a host folder to lay the entries over; if empty, they are all there is
+  std::vector<RootEntry> entries;
+  WIRE_MEMBERS(rootfs, entries)
+};
+
+// The part that is new for each job.
+struct FurnishPlan {
+  uint64_t scratch_bytes = 0;
+  std::vector<RootEntry> filesystems;  // /proc and /dev/pts
+  std::vector<std::string> uncover;    // binds of the RootPlan that the job's own mounts would hide
+  std::vector<std::string> read_only;  // paths to protect from uid 0, where they exist
+  bool own_accounts = true;            // /etc/passwd and /etc/group become the job's own copies
+  WIRE_MEMBERS(scratch_bytes, filesystems, uncover, read_only, own_accounts)
+};
+
+// Where scratch is mounted, besides /tmp and /dev/shm, until the request says what belongs there.
+constexpr const char* kStoragePath = "/storage";
+
+// The tmpfs setting that leaves a job `bytes` of scratch, whatever Brood keeps there.
+std::string scratch_size_setting(uint64_t bytes);
+
+// Each of these leaves the caller in a new mount namespace, inside the root that it made.
+Result<> build_template(const RootPlan& plan);
+Result<> build_root(const RootPlan& plan, const FurnishPlan& furnishing);
+Result<> build_root_from_template(int template_namespace, const FurnishPlan& furnishing);
+
+}  // namespace brood::sandbox

@@ -1,0 +1,262 @@
+#include "shim/sandbox/specialize.h"
+
+#include <linux/keyctl.h>
+#include <sched.h>
+#include <sys/mount.h>
+#include <sys/prctl.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+
+#include <span>
+
+#include "base/files.h"
+#include "policy/option_values.h"
+#include "shim/sandbox/root.h"
+
+namespace brood::sandbox {
+namespace {
+
+Result<> write_pid(const std::vector<PidFile>& files) {
+  for (const PidFile& entry : files) {
+    TRY(context(write_all(entry.file.get(), entry.text), "{}", entry.name));
+  }
+  return {};
+}
+
+// Closes descriptors behind the backs of their owners, which are never destroyed.
+Result<> close_all_but(const Specialization& job, std::vector<int> others) {
+  others.insert(others.end(), job.kept_fds.begin(), job.kept_fds.end());
+  return close_other_descriptors(std::move(others));
+}
+
+// ---- Before parking ----
+
+Result<> join_namespaces(Specialization& job) {
+  TRY(set_effective(kAllCapabilities));
+  if (job.preparation.namespaces == 0) return {};
+  TRY(check(setns(job.preparation.keeper.get(), job.preparation.namespaces), "setns"));
+  return {};
+}
+
+Result<> leave_the_zygote_behind(Specialization& job) {
+  TRY(check(setsid(), "start a session"));
+  TRY(reset_signals());
+  if (!job.image) return {};
+  TRY(renew_stack_canary());
+  return reseed_libc();
+}
+
+Result<> warm_up(Specialization& job) {
+  if (job.warm_up) {
+    TRY(set_effective({}));
+    job.warm_up();
+    TRY(set_effective(kAllCapabilities));
+  }
+  // Capabilities and filters belong to a thread, so a second one would stay unconfined.
+  if (unshare(CLONE_THREAD) != 0) return fail("a fork handler started a thread in the spare");
+  return {};
+}
+
+// Until now, 1 and 2 were the daemon's log.
+Result<> silence_stdio(Specialization& /*job*/) {
+  Fd null = TRY(open_file("/dev/null", O_RDWR));
+  for (int fd = 0; fd < 3; ++fd) TRY(check(dup2(null.get(), fd), "descriptor {}", fd));
+  if (null.get() < 3) TRY(check(fcntl(null.release(), F_SETFD, 0), "/dev/null"));
+  return {};
+}
+
+Result<> open_account_files(Specialization& job) {
+  if (!job.preparation.own_accounts) return {};
+  job.passwd = TRY(open_file("/etc/passwd", O_WRONLY | O_APPEND));
+  job.group = TRY(open_file("/etc/group", O_WRONLY | O_APPEND));
+  return {};
+}
+
+Result<> draft_landlock(Specialization& job) {
+  const std::optional<LandlockPlan>& plan = job.preparation.landlock;
+  if (!plan) return {};
+  job.landlock = TRY(Landlock::make());
+  for (const auto& path : plan->readable) TRY(job.landlock.allow(path, Landlock::Access::kRead));
+  for (const auto& path : plan->writable)
+    TRY(job.landlock.allow(path, Landlock::Access::kReadWrite));
+  return {};
+}
+
+Result<> drop_bounding_set(Specialization& job) {
+  TRY(limit_bounding_set(job.preparation.bounding_set));
+  return job.preparation.no_new_privileges ? forbid_new_privileges() : Result<>();
+}
+
+Result<> enter_seccomp_early(Specialization& job) {
+  if (!job.preparation.filter) return {};
+  job.listener = TRY(job.gate.load_filter(*job.preparation.filter, {SYS_mount, SYS_move_mount}));
+  return {};
+}
+
+Result<> join_cgroups(Specialization& job) {
+  TRY(write_pid(job.preparation.cgroups));
+  return close_all_but(job,
+                       {job.listener.get(), job.landlock.fd(), job.passwd.get(), job.group.get()});
+}
+
+// ---- With the request ----
+
+Result<> write_pid_files(Specialization& job) { return write_pid(job.launch.pid_files); }
+
+Result<> adopt_stdio(Specialization& job) {
+  for (int fd = 0; fd < static_cast<int>(job.launch.stdio.size()); ++fd) {
+    TRY(check(dup2(job.launch.stdio[fd].get(), fd), "descriptor {}", fd));
+    TRY(job.landlock.allow_reopening(fd));
+  }
+  return {};
+}
+
+Result<> resize_scratch(Specialization& job) {
+  if (!job.launch.scratch_bytes) return {};
+  std::string size = scratch_size_setting(*job.launch.scratch_bytes);
+  constexpr unsigned long kFlags = MS_REMOUNT | MS_NOSUID | MS_NODEV;
+  TRY(check(job.gate.call(SYS_mount, 0, kStoragePath, 0, kFlags, size.c_str()), "remount"));
+  return {};
+}
+
+Result<> mount_storage(Specialization& job) {
+  const Launch& launch = job.launch;
+  if (launch.storage_tree) {
+    TRY(check(job.gate.call(SYS_move_mount, launch.storage_tree.get(), "", AT_FDCWD, kStoragePath,
+                            MOVE_MOUNT_F_EMPTY_PATH),
+              "{}", kStoragePath));
+  } else if (launch.storage == StorageMode::kWrite) {
+    TRY(check(chown(kStoragePath, launch.identity.uid, launch.identity.gid), "{}", kStoragePath));
+    TRY(check(chmod(kStoragePath, 0700), "{}", kStoragePath));
+  }
+  if (launch.storage != StorageMode::kWrite) return {};
+  return job.landlock.allow(kStoragePath, Landlock::Access::kReadWrite);
+}
+
+Result<> add_account(Specialization& job) {
+  if (!job.passwd) return {};
+  TRY(write_all(job.passwd.get(), job.launch.passwd_lines));
+  return write_all(job.group.get(), job.launch.group_lines);
+}
+
+Result<> adopt_arguments(Specialization& job) {
+  const Launch& launch = job.launch;
+  if (launch.umask) umask(*launch.umask);
+  if (!launch.name.empty()) TRY(check(prctl(PR_SET_NAME, launch.name.c_str()), "set the name"));
+  if (!job.image) return {};
+  job.command.insert(job.command.end(), launch.argv.begin(), launch.argv.end());
+  if (!launch.name.empty() && !job.command.empty()) job.command[0] = launch.name;
+  return job.image->replace(job.command, launch.env);
+}
+
+Result<> set_scheduling(Specialization& job) {
+  const Launch& launch = job.launch;
+  if (launch.priority) {
+    TRY(check(setpriority(PRIO_PROCESS, 0, static_cast<int>(*launch.priority)), "priority"));
+  }
+  if (launch.ioprio) {
+    constexpr int kWhoProcess = 1;  // <linux/ioprio.h> is not valid C++
+    TRY(check(syscall(SYS_ioprio_set, kWhoProcess, 0, launch.ioprio->value), "ioprio"));
+  }
+  if (!launch.oom_score_adjust) return {};
+  return context(
+      write_file_at(AT_FDCWD, "/proc/self/oom_score_adj", std::to_string(*launch.oom_score_adjust)),
+      "oom_score_adjust");
+}
+
+Result<> close_descriptors(Specialization& job) { return close_all_but(job, {job.landlock.fd()}); }
+
+Result<> set_limits(Specialization& job) {
+  for (const ResourceLimit& limit : job.launch.rlimits) {
+    auto resource = static_cast<int>(limit.resource);
+    rlimit values{limit.soft, limit.hard};
+    if (setrlimit(resource, &values) == 0) continue;
+    return fail_errno("rlimit {}{}", rlimit_name(resource),
+                      errno == EPERM ? " is above what Brood itself may have" : "");
+  }
+  return {};
+}
+
+Result<> switch_user(Specialization& job) { return switch_identity(job.launch.identity); }
+
+Result<> drop_capabilities(Specialization& job) {
+  TRY(set_capabilities(job.launch.capabilities));
+  // A change of ids hands the process's own files under /proc to root. An exec would undo that.
+  if (job.image) TRY(check(prctl(PR_SET_DUMPABLE, 1, 0, 0, 0), "make the process dumpable"));
+  return {};
+}
+
+Result<> enter_label(Specialization& job) {
+  return job.launch.seclabel.empty() ? Result<>() : enter_security_label(job.launch.seclabel);
+}
+
+Result<> enter_landlock(Specialization& job) { return job.landlock.enforce(); }
+
+Result<> enter_workdir(Specialization& job) {
+  const std::string& path = job.launch.workdir;
+  if (!path.empty()) TRY(check(chdir(path.c_str()), "workdir {}", path));
+  return {};
+}
+
+Result<> enter_seccomp(Specialization& job) {
+  if (!job.launch.filter) return {};
+  // Unlike the default, this profile may allow keyctl, and the session keyring is the daemon's.
+  if (syscall(SYS_keyctl, KEYCTL_JOIN_SESSION_KEYRING, nullptr) < 0 && errno != ENOSYS &&
+      errno != EPERM) {
+    return fail_errno("leave the session keyring");
+  }
+  job.listener = TRY(job.gate.load_filter(*job.launch.filter, {SYS_sendmsg, SYS_close}));
+  return {};
+}
+
+struct Step {
+  std::string_view name;
+  Result<> (*run)(Specialization&);
+};
+
+// The cgroups come last, so that a job's figures count nothing that was done before its request.
+constexpr Step kPrepare[] = {
+    {"join namespaces", join_namespaces},
+    {"reset process state", leave_the_zygote_behind},
+    {"run fork hooks", warm_up},
+    {"close the log", silence_stdio},
+    {"open account files", open_account_files},
+    {"draft Landlock rules", draft_landlock},
+    {"drop bounding set", drop_bounding_set},
+    {"enter seccomp", enter_seccomp_early},
+    {"join cgroups", join_cgroups},
+};
+
+// Order matters. Mounts, limits and ids need capabilities. Landlock forbids mounting. The working
+// directory is the client's choice, so it is entered without privilege. A profile may forbid any
+// step, so it comes last, unless it is the default one and was loaded above.
+constexpr Step kSpecialize[] = {
+    {"write pid", write_pid_files},
+    {"adopt stdio", adopt_stdio},
+    {"resize scratch", resize_scratch},
+    {"mount storage", mount_storage},
+    {"add account", add_account},
+    {"adopt arguments", adopt_arguments},
+    {"set scheduling", set_scheduling},
+    {"close descriptors", close_descriptors},
+    {"set limits", set_limits},
+    {"switch user", switch_user},
+    {"drop capabilities", drop_capabilities},
+    {"enter security label", enter_label},
+    {"enter Landlock", enter_landlock},
+    {"enter working directory", enter_workdir},
+    {"enter seccomp", enter_seccomp},
+};
+
+Result<> run_steps(std::span<const Step> steps, Specialization& job) {
+  for (const Step& step : steps) TRY(context(step.run(job), "{}", step.name));
+  return {};
+}
+
+}  // namespace
+
+Result<> prepare(Specialization& job) { return run_steps(kPrepare, job); }
+Result<> specialize(Specialization& job) { return run_steps(kSpecialize, job); }
+
+}  // namespace brood::sandbox

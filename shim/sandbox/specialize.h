@@ -1,0 +1,36 @@
+// Specialization: the steps that turn a fork of a zygote into a confined job.
+// Runs in the spare, which has one thread and starts out with every capability permitted.
+#pragma once
+
+#include <functional>
+#include <optional>
+
+#include "shim/sandbox/gate.h"
+#include "shim/sandbox/inheritance.h"
+#include "shim/sandbox/landlock.h"
+#include "shim/sandbox/plan.h"
+
+namespace brood::sandbox {
+
+// What the steps work from, and what they leave for one another. It is never destroyed: after the
+// last step, the filter may forbid even free().
+struct Specialization {
+  Preparation preparation;
+  Launch launch;
+  std::vector<int> kept_fds;          // stay open; the caller closes them through the gate
+  std::function<void()> warm_up;      // the zygote's own code, run before parking
+  std::optional<ProcessImage> image;  // set where no exec need follow
+  std::vector<std::string> command;   // what stands before the job's arguments in `ps`
+
+  Gate gate;
+  Fd listener;  // of the filter that was just loaded, for the daemon
+  Landlock landlock;
+  Fd passwd;
+  Fd group;
+};
+
+// An error names the step that failed. The process is then half confined, and must exit.
+Result<> prepare(Specialization& job);
+Result<> specialize(Specialization& job);
+
+}  // namespace brood::sandbox
