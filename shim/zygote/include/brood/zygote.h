@@ -42,12 +42,17 @@ struct brood_zygote_hooks {
 /* Valid for the life of the job. Later releases may add members at the end. */
 struct brood_job {
   int argc;
-  char** argv; /* the request's arguments, then null */
-  char** envp; /* the job's environment, which is `environ` too */
+  char** argv;      /* the request's arguments, then null */
+  char** envp;      /* the job's environment, which is `environ` too */
+  const char* name; /* its `nice-name`, or null */
 };
 
 /* The entries of the section's `preload` lines, in order, then null. Files have absolute paths. */
 BROOD_ZYGOTE_API const char* const* brood_zygote_preloads(void);
+
+/* Says that the entry with this index is about to be loaded. From here on, a failure, a crash, a
+ * new thread or a new shared mapping is put down to that entry and its line in the config. */
+BROOD_ZYGOTE_API void brood_zygote_preloading(size_t entry);
 
 /* Shows a file or folder to every job, read-only and at the same path. If the zygote's uid cannot
  * reach it, the zygote gains the right to read, and only to read, what root can. Call it before
@@ -62,11 +67,8 @@ BROOD_ZYGOTE_API const struct brood_job* brood_zygote_serve(const struct brood_z
 /* Why the last call failed. */
 BROOD_ZYGOTE_API const char* brood_zygote_error(void);
 
-/* Tells the daemon why this zygote cannot start, and exits. `entry` of the second form is an index
- * into brood_zygote_preloads, so that the operator is shown the config line. */
+/* Tells the daemon why this zygote cannot start, and exits. */
 BROOD_ZYGOTE_API __attribute__((noreturn)) void brood_zygote_fail(const char* message);
-BROOD_ZYGOTE_API __attribute__((noreturn)) void brood_zygote_fail_preload(size_t entry,
-                                                                          const char* message);
 
 #ifdef __cplusplus
 }

@@ -1,0 +1,142 @@
+// The commands that ask a running daemon one thing: status, ps, kill, tenants and remove-tenant.
+
+#include <nlohmann/json.hpp>
+
+#include "base/files.h"
+#include "base/json.h"
+#include "base/text.h"
+#include "shim/cli/client.h"
+#include "shim/cli/commands.h"
+#include "shim/cli/table.h"
+
+namespace brood::cli {
+namespace {
+
+Result<Json> ask(const std::optional<std::string>& socket, const protocol::Operation& operation) {
+  Client client = TRY(Client::connect(socket));
+  TRY(client.send(operation));
+  Json reply = TRY(parse_json(TRY(client.read_reply())));
+  if (reply.value("event", "") == "error") return fail("{}", reply.value("message", ""));
+  return reply;
+}
+
+// A member as a table shows it: "-" if it is missing.
+std::string cell(const Json& object, const char* name, std::string (*format)(uint64_t) = nullptr) {
+  Json value = object.value(name, Json());
+  if (value.is_null()) return "-";
+  if (value.is_string()) return value.get<std::string>();
+  return format != nullptr ? format(value.get<uint64_t>()) : value.dump();
+}
+
+// Runs a command that prints a reply, as a table or with --json.
+Result<Json> show(flags::Arguments arguments, flags::Command command,
+                  const protocol::Operation& operation, std::string (*describe)(const Json&)) {
+  std::optional<std::string> socket;
+  bool json = false;
+  command.flags = {socket_flag(socket), flags::toggle("json", "print the daemon's reply", json)};
+  TRY(command.parse(arguments));
+  Json reply = TRY(ask(socket, operation));
+  TRY(write_all(STDOUT_FILENO, json ? json_text(reply) + '\n' : describe(reply)));
+  return reply;
+}
+
+std::string describe_status(const Json& status) {
+  std::vector<Row> zygotes = {
+      {"ZYGOTE", "KIND", "STATE", "PID", "SPARES", "POOL", "WARM", "COLD", "PRELOAD"}};
+  for (const Json& zygote : status["zygotes"]) {
+    zygotes.push_back({cell(zygote, "name"), cell(zygote, "kind"), cell(zygote, "state"),
+                       cell(zygote, "pid"), cell(zygote, "spares"),
+                       cell(zygote, "fewest_spares") + "-" + cell(zygote, "most_spares"),
+                       cell(zygote, "warm_jobs"), cell(zygote, "cold_jobs"),
+                       cell(zygote, "preload_us", rounded_time)});
+  }
+  std::vector<Row> tenants = {{"TENANT", "RUNNING", "QUEUED", "QUOTA"}};
+  for (const Json& tenant : status["tenants"]) {
+    tenants.push_back({cell(tenant, "name"), cell(tenant, "running"), cell(tenant, "queued"),
+                       cell(tenant, "quota_bytes", rounded_bytes)});
+  }
+  return fmt::format("brood {}, pid {}: {}, {} running, {} queued\n\n{}{}", cell(status, "version"),
+                     cell(status, "pid"), cell(status, "state"), cell(status, "running"),
+                     cell(status, "queued"), format_table(zygotes),
+                     tenants.size() > 1 ? '\n' + format_table(tenants) : "");
+}
+
+std::string describe_jobs(const Json& reply) {
+  std::vector<Row> rows = {{"ID", "STATE", "PID", "ZYGOTE", "TENANT", "AGE", "COMMAND"}};
+  for (const Json& job : reply["jobs"]) {
+    rows.push_back({cell(job, "id"), cell(job, "state"), cell(job, "pid"), cell(job, "zygote"),
+                    cell(job, "tenant"), cell(job, "age_us", rounded_time),
+                    printable(join(job["argv"].get<std::vector<std::string>>(), " "), 80)});
+  }
+  return format_table(rows);
+}
+
+std::string describe_tenants(const Json& reply) {
+  std::vector<Row> rows = {
+      {"TENANT", "UID", "USED", "QUOTA", "INODES", "INODE-QUOTA", "RUNNING", "QUEUED"}};
+  for (const Json& tenant : reply["tenants"]) {
+    rows.push_back({cell(tenant, "name"), cell(tenant, "uid"),
+                    cell(tenant, "used_bytes", rounded_bytes),
+                    cell(tenant, "quota_bytes", rounded_bytes), cell(tenant, "used_inodes"),
+                    cell(tenant, "quota_inodes"), cell(tenant, "running"), cell(tenant, "queued")});
+  }
+  return format_table(rows);
+}
+
+}  // namespace
+
+Result<int> status_command(flags::Arguments arguments) {
+  flags::Command command{
+      .usage = "status [--json]",
+      .summary = "Shows zygotes, pools and tenants. Exits with 0 once the daemon takes requests."};
+  return TRY(show(arguments, command, protocol::Status{}, describe_status))["state"] == "ready" ? 0
+                                                                                                : 1;
+}
+
+Result<int> ps_command(flags::Arguments arguments) {
+  flags::Command command{.usage = "ps [--json]", .summary = "Lists running and queued jobs."};
+  TRY(show(arguments, command, protocol::ListJobs{}, describe_jobs));
+  return 0;
+}
+
+Result<int> tenants_command(flags::Arguments arguments) {
+  flags::Command command{.usage = "tenants [--json]",
+                         .summary = "Lists every tenant, with what it keeps in /storage."};
+  TRY(show(arguments, command, protocol::ListTenants{}, describe_tenants));
+  return 0;
+}
+
+Result<int> kill_command(flags::Arguments arguments) {
+  std::optional<std::string> socket;
+  protocol::Kill request;
+  auto set_signal = [&](std::string_view text) {
+    return parse_signal(text).map([&](int number) { request.signal = number; });
+  };
+  flags::Command command{
+      .usage = "kill [FLAG...] ID [SIGNAL]",
+      .summary = "Signals a job's payload. A job that has not started is cancelled.",
+      .flags = {{"signal", "SIGNAL", "a name or a number (TERM)", set_signal, 's'},
+                flags::toggle("group", "signal the payload's process group", request.whole_group),
+                socket_flag(socket)},
+      .fewest_operands = 1,
+      .most_operands = 2};
+  std::vector<std::string> operands = TRY(command.parse(arguments));
+  request.id = operands[0];
+  if (operands.size() > 1) TRY(set_signal(operands[1]));
+  TRY(ask(socket, request));
+  return 0;
+}
+
+Result<int> remove_tenant_command(flags::Arguments arguments) {
+  std::optional<std::string> socket;
+  flags::Command command{.usage = "remove-tenant NAME",
+                         .summary = "Deletes a tenant's files for good, and retires its uid.",
+                         .flags = {socket_flag(socket)},
+                         .fewest_operands = 1,
+                         .most_operands = 1};
+  TenantName name = TRY(TenantName::parse(TRY(command.parse(arguments))[0]));
+  TRY(ask(socket, protocol::RemoveTenant{name}));
+  return 0;
+}
+
+}  // namespace brood::cli

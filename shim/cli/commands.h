@@ -1,0 +1,17 @@
+// The commands of `brood` that talk to a daemon. Each returns the exit status.
+#pragma once
+
+#include "shim/flags/flags.h"
+
+namespace brood::cli {
+
+Result<int> run_command(flags::Arguments arguments);
+Result<int> learn_command(flags::Arguments arguments);
+
+Result<int> status_command(flags::Arguments arguments);
+Result<int> ps_command(flags::Arguments arguments);
+Result<int> kill_command(flags::Arguments arguments);
+Result<int> tenants_command(flags::Arguments arguments);
+Result<int> remove_tenant_command(flags::Arguments arguments);
+
+}  // namespace brood::cli

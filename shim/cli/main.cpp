@@ -1,0 +1,70 @@
+// brood: the command line. Runs with the caller's privilege.
+
+#include "base/files.h"
+#include "base/log.h"
+#include "base/paths.h"
+#include "base/text.h"
+#include "shim/cli/commands.h"
+#include "shim/protocol/reply.h"
+
+namespace brood::cli {
+namespace {
+
+struct Verb {
+  std::string_view name;
+  std::string_view summary;
+  Result<int> (*run)(flags::Arguments);  // null for those that brood-daemon carries out
+};
+
+constexpr Verb kVerbs[] = {
+    {"run", "run one job in a fresh sandbox", run_command},
+    {"serve", "run the daemon", nullptr},
+    {"status", "show zygotes, pools and tenants", status_command},
+    {"ps", "list jobs", ps_command},
+    {"kill", "signal a job", kill_command},
+    {"tenants", "list tenants and their storage", tenants_command},
+    {"remove-tenant", "delete a tenant's files", remove_tenant_command},
+    {"check", "validate a config", nullptr},
+    {"learn", "write the seccomp profile that a job needs", learn_command},
+};
+
+std::string usage() {
+  std::string text = "usage: brood COMMAND [FLAG...]\n\n";
+  for (const Verb& verb : kVerbs) text += fmt::format("  {:<15} {}\n", verb.name, verb.summary);
+  return text + "\n`brood COMMAND --help` says more.\n";
+}
+
+Result<int> print(std::string_view text) {
+  TRY(write_all(STDOUT_FILENO, text));
+  return 0;
+}
+
+// `argv` ends in null.
+Result<int> dispatch(std::span<char*> argv) {
+  if (argv.size() < 2) return fail("no command was given\n{}", trim(usage()));
+  std::string_view name = argv[1];
+  if (name == "--help" || name == "-h" || name == "help") return print(usage());
+  if (name == "--version" || name == "version") return print("brood " BROOD_VERSION "\n");
+
+  std::vector<std::string_view> names;
+  for (const Verb& verb : kVerbs) {
+    names.push_back(verb.name);
+    if (verb.name != name) continue;
+    if (verb.run != nullptr) return verb.run(argv.subspan(2));
+    std::string daemon = TRY(helper_path("brood-daemon"));
+    execv(daemon.c_str(), argv.data());
+    return fail_errno("start {}", daemon);
+  }
+  return fail("unknown command '{}'{}; see `brood --help`", printable(name),
+              did_you_mean(name, names));
+}
+
+}  // namespace
+}  // namespace brood::cli
+
+int main(int argc, char** argv) {
+  brood::occupy_standard_descriptors();
+  brood::Result<int> status = brood::cli::dispatch({argv, argv + argc});
+  if (!status) brood::log("{}", status.error().message);
+  return status.value_or(brood::protocol::kExitBroodFailed);
+}

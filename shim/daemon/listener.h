@@ -1,0 +1,32 @@
+// The daemon's socket file.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "shim/events/loop.h"
+
+namespace brood::daemon {
+
+class Listener {
+ public:
+  // Replaces a socket that a dead daemon left, and nothing else.
+  static Result<std::unique_ptr<Listener>> open(events::Loop& loop, const std::string& path,
+                                                mode_t mode, std::function<void(Fd)> on_accept);
+  ~Listener();
+
+ private:
+  Listener(events::Loop& loop, std::function<void(Fd)> on_accept)
+      : loop_(loop), on_accept_(std::move(on_accept)) {}
+  void accept_one();
+
+  events::Loop& loop_;
+  std::function<void(Fd)> on_accept_;
+  std::string path_;  // once it is bound
+  Fd socket_;
+  events::Subscription watch_;
+  events::Subscription pause_;
+};
+
+}  // namespace brood::daemon

@@ -1,0 +1,98 @@
+// brood-daemon: the commands of `brood` that need the daemon's libraries. They are apart so that
+// `brood run` loads none of them.
+
+#include <span>
+
+#include "base/files.h"
+#include "base/log.h"
+#include "base/paths.h"
+#include "policy/seccomp/seccomp.h"
+#include "shim/daemon/check.h"
+#include "shim/daemon/daemon.h"
+#include "shim/flags/flags.h"
+#include "shim/protocol/locations.h"
+#include "shim/protocol/reply.h"
+#include "shim/sandbox/messages.h"
+
+namespace brood::daemon {
+namespace {
+
+using flags::Arguments;
+
+Result<Config> load_config(const std::string& path) {
+  Config config = TRY(read_config(path));
+  TRY(check_files(config));
+  return config;
+}
+
+Result<> serve_command(Arguments arguments) {
+  Settings settings{.state_folder = protocol::default_state_folder(),
+                    .socket_path = protocol::named_socket().value_or(protocol::default_socket())};
+  flags::Command command{
+      .usage = "serve [FILE.rc] [FLAG...]",
+      .summary =
+          "Runs the daemon in the foreground. SIGTERM lets running jobs finish, and stops it.",
+      .flags = {flags::text("socket", "PATH", "where to listen", settings.socket_path),
+                flags::text("state", "FOLDER", "where tenants' files are kept",
+                            settings.state_folder),
+                {"drain", "DURATION", "how long jobs may run on after SIGTERM (10s)",
+                 [&](std::string_view text) {
+                   return parse_duration(text).map(
+                       [&](Duration time) { settings.drain_time = time; });
+                 }}},
+      .most_operands = 1};
+  std::vector<std::string> files = TRY(command.parse(arguments));
+  settings.config = files.empty() ? default_config() : TRY(load_config(files[0]));
+  return serve(std::move(settings));
+}
+
+Result<> check_command(Arguments arguments) {
+  flags::Command command{.usage = "check FILE.rc",
+                         .summary = "Validates a config without running any of it.",
+                         .fewest_operands = 1,
+                         .most_operands = 1};
+  std::string file = TRY(command.parse(arguments))[0];
+  Config config = TRY(load_config(file));
+  TRY(resolve_config(config));
+  return write_all(STDOUT_FILENO, fmt::format("{}: ok\n", file));
+}
+
+// For `brood run` alone: one-shot STATE, with the client's connection on descriptor 3.
+Result<> one_shot_command(Arguments arguments) {
+  if (arguments.size() != 1) return fail("one-shot needs the state folder");
+  TRY(check(fcntl(message::kChannelFd, F_SETFD, FD_CLOEXEC), "find the client"));
+  return serve({.config = default_config(),
+                .state_folder = arguments[0],
+                .only_client = Fd(message::kChannelFd)});
+}
+
+// For `brood learn` alone: write-profile FILE CALL...
+Result<> write_profile_command(Arguments arguments) {
+  if (arguments.empty()) return fail("write-profile needs a file");
+  std::string profile = seccomp::allow_list_profile({arguments.begin() + 1, arguments.end()});
+  return write_all(TRY(open_file(arguments[0], O_WRONLY | O_CREAT | O_TRUNC, 0666)).get(), profile);
+}
+
+constexpr std::pair<std::string_view, Result<> (*)(Arguments)> kCommands[] = {
+    {"serve", serve_command},
+    {"check", check_command},
+    {"one-shot", one_shot_command},
+    {"write-profile", write_profile_command},
+};
+
+Result<> dispatch(Arguments arguments) {
+  for (auto [name, command] : kCommands) {
+    if (!arguments.empty() && arguments[0] == name) return command(arguments.subspan(1));
+  }
+  return fail("this program is a part of `brood`: run that instead");
+}
+
+}  // namespace
+}  // namespace brood::daemon
+
+int main(int argc, char** argv) {
+  brood::occupy_standard_descriptors();
+  brood::Result<> done = brood::daemon::dispatch({argv + 1, argv + argc});
+  if (!done) brood::log("{}", done.error().message);
+  return done ? 0 : brood::protocol::kExitBroodFailed;
+}

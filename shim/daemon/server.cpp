@@ -1,0 +1,209 @@
+// Clients and their jobs. The requests that only ask or administer are in server_queries.cpp.
+
+#include "shim/daemon/server.h"
+
+#include <sys/socket.h>
+
+#include <algorithm>
+#include <cstdlib>
+
+#include "base/sockets.h"
+#include "base/text.h"
+
+namespace brood::daemon {
+namespace {
+
+// For a peer other than the operator.
+constexpr size_t kPeerConnections = 256;
+constexpr size_t kPeerRequestBytes = 256 << 20;
+constexpr size_t kUsualTenantQueue = 128;
+
+constexpr size_t kOperatorRequestBytes = size_t{4} << 30;
+constexpr size_t kOperatorQueue = 4096;
+
+// A reply with more captured output than this is encoded on the bulk worker.
+constexpr size_t kShortReplyBytes = 16 << 10;
+
+}  // namespace
+
+Server::Server(pool::Host& host, const Config& config, Zygotes& zygotes, jobs::Tenants& tenants,
+               Capacity capacity, bool one_shot)
+    : host_(host),
+      config_(config),
+      zygotes_(zygotes),
+      tenants_(tenants),
+      capacity_(capacity),
+      one_shot_(one_shot),
+      id_prefix_(fmt::format("{:06x}", arc4random() >> 8)),
+      admission_(*host.loop, capacity.jobs) {}
+
+void Server::accept(Fd socket) {
+  Result<> admitted = admit_client(socket);
+  if (!admitted) (void)send_with_fds(socket.get(), protocol::error_line("", admitted.error()), {});
+}
+
+Result<> Server::admit_client(Fd& socket) {
+  ucred credentials{};
+  socklen_t size = sizeof credentials;
+  TRY(check(getsockopt(socket.get(), SOL_SOCKET, SO_PEERCRED, &credentials, &size),
+            "identify peer"));
+  Peer peer = identify_peer(config_, credentials.uid, geteuid());
+  if (!peer.may_connect()) {
+    return fail("permission denied: uid {} is neither the daemon's owner nor a tenant's peer",
+                peer.uid);
+  }
+  // A quarter of the connections is kept for the operator.
+  size_t most = peer.is_operator ? capacity_.connections : capacity_.connections / 4 * 3;
+  if (clients_.size() >= most)
+    return fail("busy: the daemon has its limit of {} connections", most);
+  PeerUsage& usage = peers_[peer.uid];
+  most = std::min(kPeerConnections, capacity_.connections / 4);
+  if (!peer.is_operator && usage.connections >= most) {
+    return fail("busy: uid {} has its limit of {} connections", peer.uid, most);
+  }
+  if (!usage.allowance) {
+    usage.allowance =
+        std::make_shared<Allowance>(peer.is_operator ? kOperatorRequestBytes : kPeerRequestBytes);
+  }
+
+  Connection::Handlers handlers{[this](Connection& from, auto incoming) {
+                                  on_request(clients_.at(&from), std::move(incoming));
+                                },
+                                [this](Connection& closed) { on_closed(closed); }};
+  auto connection = std::make_unique<Connection>(*host_.loop, *host_.bulk_worker, std::move(socket),
+                                                 std::move(peer), usage.allowance, handlers);
+  TRY(connection->start());
+  ++usage.connections;
+  const Connection* key = connection.get();
+  clients_[key].connection = std::move(connection);
+  return {};
+}
+
+void Server::on_closed(Connection& connection) {
+  --peers_.at(connection.peer().uid).connections;
+  auto client = clients_.extract(&connection);
+  for (const std::string& id : client.mapped().jobs) {
+    JobEntry& entry = jobs_.at(id);
+    entry.exchange.client = nullptr;
+    entry.job->cancel("its client closed the connection");
+  }
+}
+
+void Server::on_request(Client& client, Connection::Incoming incoming) {
+  Connection& connection = *client.connection;
+  std::string tag = incoming.request.tag;
+  auto reply = [&](std::string line) {
+    connection.send(std::move(line));
+    return Result<>();
+  };
+  auto handle = Overloaded{
+      [&](protocol::Run& request) { return run(client, std::move(request), std::move(incoming)); },
+      [&](protocol::Kill& request) { return kill(client, tag, request); },
+      [&](protocol::Status&) {
+        return reply(protocol::status_line(tag, status(connection.peer())));
+      },
+      [&](protocol::ListJobs&) {
+        return reply(protocol::jobs_line(tag, list_jobs(connection.peer())));
+      },
+      [&](protocol::ListTenants&) { return list_tenants(client, tag); },
+      [&](protocol::RemoveTenant& request) { return remove_tenant(client, tag, request.name); },
+  };
+  Result<protocol::Operation> operation = std::move(incoming.request.operation);
+  Result<> handled = operation ? std::visit(handle, *operation) : Failure(operation.error());
+  if (!handled) connection.send(protocol::error_line(tag, handled.error()));
+}
+
+Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
+                                       std::vector<Fd> stdio) {
+  if (state_ == State::kDraining) return fail("the daemon is shutting down");
+  request.tenant = TRY(choose_tenant(peer, request.tenant));
+  auto found = zygotes_.find(request.zygote);
+  if (found == zygotes_.end()) {
+    std::vector<std::string_view> names;
+    for (const auto& [name, zygote] : zygotes_) names.push_back(name);
+    return fail("zygote: there is no zygote '{}'{}", printable(request.zygote),
+                one_shot_ ? ", since no daemon is running" : did_you_mean(request.zygote, names));
+  }
+  const ZygoteConfig& zygote = found->second->config();
+  bool needs_arguments = zygote.kind == ZygoteKind::kExec || zygote.kind == ZygoteKind::kNative;
+  if (needs_arguments && request.argv.empty()) return fail("argv: missing or empty");
+  if (request.capture && !stdio.empty()) return fail("capture: send it or descriptors, not both");
+  if (request.learn && !peer.is_operator) return fail("learn: only the operator may use it");
+  TRY(jobs::check_stdio(stdio));
+
+  // Without a daemon there is no config, and the command line is the operator's grant.
+  std::optional<Capabilities> granted;
+  if (one_shot_) granted = std::exchange(request.options.capabilities, std::nullopt);
+  Description description =
+      TRY(authorize(peer, zygote, tenants_.config_of(request.tenant), request.options));
+  if (granted) description.capabilities = granted;
+  return jobs::Order{std::move(request), std::move(description), found->second.get(),
+                     std::move(stdio)};
+}
+
+// Unless its section says otherwise, no declared tenant can take more than half of the daemon.
+jobs::Admission::Bounds Server::bounds_for(const std::optional<TenantName>& tenant) const {
+  const TenantConfig* config = tenants_.config_of(tenant);
+  if (config == nullptr) return {capacity_.jobs, kOperatorQueue};
+  size_t running = config->jobs.value_or(std::max<size_t>(capacity_.jobs / 2, 1));
+  if (config->options.pids) running = std::min<size_t>(running, *config->options.pids);
+  return {running, config->queue.value_or(kUsualTenantQueue)};
+}
+
+Result<> Server::run(Client& client, protocol::Run request, Connection::Incoming incoming) {
+  jobs::Order order =
+      TRY(make_order(client.connection->peer(), std::move(request), std::move(incoming.fds)));
+  jobs::Admission::Bounds bounds = bounds_for(order.request.tenant);
+  std::string id = fmt::format("{}-{}", id_prefix_, ++serial_);
+  JobEntry& entry = jobs_[id];
+  entry.exchange = {&client, incoming.request.tag, client.connection->promise_reply()};
+  entry.reserved = std::move(incoming.reserved);
+  client.jobs.insert(id);
+
+  jobs::Job::Observer observer{
+      [&exchange = entry.exchange, id](pid_t pid) {
+        if (exchange.client == nullptr) return;
+        exchange.client->connection->send(protocol::started_line(exchange.tag, id, pid));
+      },
+      [this, id](auto outcome, auto ticket) {
+        on_job_over(id, std::move(outcome), std::move(ticket));
+      }};
+  entry.job = std::make_unique<jobs::Job>(host_, tenants_, id, std::move(order), observer);
+  entry.job->start(admission_, bounds);
+  return {};
+}
+
+void Server::on_job_over(const std::string& id, Result<protocol::Outcome> outcome,
+                         std::shared_ptr<jobs::Admission::Ticket> ticket) {
+  Exchange& exchange = jobs_.at(id).exchange;
+  size_t captured = 0;
+  if (outcome && outcome->captured) {
+    captured = outcome->captured->out.size() + outcome->captured->err.size();
+  }
+  // A job whose output the daemon still holds keeps its place, which bounds that memory.
+  if (captured <= kShortReplyBytes) ticket = nullptr;
+  auto encode = [tag = exchange.tag, outcome = std::move(outcome)] {
+    return outcome ? protocol::finished_line(tag, *outcome)
+                   : protocol::error_line(tag, outcome.error());
+  };
+  auto deliver = [this, &exchange, id, ticket](std::string line) {
+    if (exchange.client != nullptr) exchange.client->connection->send(std::move(line), ticket);
+    exchange.pending = host_.loop->after({}, [this, &exchange, id] {
+      if (exchange.client != nullptr) exchange.client->jobs.erase(id);
+      auto finished = jobs_.extract(id);
+    });
+  };
+  if (captured <= kShortReplyBytes) return deliver(encode());
+  exchange.pending = host_.bulk_worker->run(std::move(encode), std::move(deliver));
+}
+
+void Server::cancel_jobs(const std::string& reason) {
+  for (auto& [id, entry] : jobs_) entry.job->cancel(reason);
+}
+
+bool Server::has_unsent_replies() const {
+  return std::ranges::any_of(clients_,
+                             [](const auto& client) { return client.first->has_unsent(); });
+}
+
+}  // namespace brood::daemon

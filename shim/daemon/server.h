@@ -1,0 +1,94 @@
+// Serves clients: identifies each peer, and carries out its requests.
+#pragma once
+
+#include <map>
+#include <memory>
+#include <set>
+
+#include "shim/daemon/connection.h"
+#include "shim/jobs/job.h"
+
+namespace brood::daemon {
+
+using Zygotes = std::map<std::string, std::unique_ptr<pool::Zygote>, std::less<>>;
+
+class Server {
+ public:
+  enum class State : uint8_t { kStarting, kReady, kDraining };
+
+  struct Capacity {
+    size_t jobs = 0;
+    size_t connections = 0;
+  };
+
+  Server(pool::Host& host, const Config& config, Zygotes& zygotes, jobs::Tenants& tenants,
+         Capacity capacity, bool one_shot);
+
+  void accept(Fd socket);
+  void set_state(State state) { state_ = state; }
+  void cancel_jobs(const std::string& reason);
+
+  bool has_clients() const { return !clients_.empty(); }
+  bool has_jobs() const { return !jobs_.empty(); }
+  bool has_unsent_replies() const;
+
+ private:
+  struct Client;
+  // What a request keeps until it has been answered.
+  struct Exchange {
+    Client* client = nullptr;  // null once it has gone
+    std::string tag;
+    events::Subscription promise;
+    events::Subscription pending;
+  };
+  struct Client {
+    std::unique_ptr<Connection> connection;
+    std::set<std::string> jobs;
+    std::map<uint64_t, Exchange> exchanges;  // other than jobs
+  };
+  struct JobEntry {
+    Exchange exchange;
+    std::vector<events::Subscription> reserved;
+    std::unique_ptr<jobs::Job> job;
+  };
+  struct PeerUsage {
+    size_t connections = 0;
+    std::shared_ptr<Allowance> allowance;
+  };
+
+  Result<> admit_client(Fd& socket);
+  void on_closed(Connection& connection);
+  void on_request(Client& client, Connection::Incoming incoming);
+
+  Result<> run(Client& client, protocol::Run request, Connection::Incoming incoming);
+  Result<jobs::Order> make_order(const Peer& peer, protocol::Run request, std::vector<Fd> stdio);
+  jobs::Admission::Bounds bounds_for(const std::optional<TenantName>& tenant) const;
+  void on_job_over(const std::string& id, Result<protocol::Outcome> outcome,
+                   std::shared_ptr<jobs::Admission::Ticket> ticket);
+
+  Result<> kill(Client& client, const std::string& tag, const protocol::Kill& request);
+  protocol::DaemonStatus status(const Peer& peer) const;
+  std::vector<protocol::JobStatus> list_jobs(const Peer& peer) const;
+  protocol::TenantStatus tenant_status(const TenantName& name) const;
+  Result<> list_tenants(Client& client, const std::string& tag);
+  Result<> remove_tenant(Client& client, const std::string& tag, const TenantName& name);
+  // Registers a request that is answered later. The function sends its reply, and ends it.
+  std::pair<Exchange&, std::function<void(std::string)>> begin_exchange(Client& client);
+
+  pool::Host& host_;
+  const Config& config_;
+  Zygotes& zygotes_;
+  jobs::Tenants& tenants_;
+  Capacity capacity_;
+  bool one_shot_;
+  State state_ = State::kStarting;
+
+  std::string id_prefix_;
+  uint64_t serial_ = 0;
+  jobs::Admission admission_;
+  std::map<uid_t, PeerUsage> peers_;
+  std::map<const Connection*, Client> clients_;
+  std::map<std::string, JobEntry> jobs_;
+};
+
+}  // namespace brood::daemon

@@ -1,0 +1,130 @@
+// The requests that ask about or administer the daemon. A peer sees only its own tenants.
+
+#include <algorithm>
+
+#include "base/text.h"
+#include "shim/daemon/server.h"
+
+namespace brood::daemon {
+namespace {
+
+// Keeps `ps` short, whatever the jobs were given.
+std::vector<std::string> abridge(const std::vector<std::string>& argv) {
+  constexpr size_t kMostBytes = 512;
+  std::vector<std::string> shown;
+  size_t room = kMostBytes;
+  for (const std::string& word : argv) {
+    if (word.size() >= room) {
+      shown.push_back(word.substr(0, room) + "...");
+      break;
+    }
+    shown.push_back(word);
+    room -= word.size() + 1;
+  }
+  return shown;
+}
+
+}  // namespace
+
+Result<> Server::kill(Client& client, const std::string& tag, const protocol::Kill& request) {
+  if (!request.id && tag.empty()) return fail("id: missing");
+  std::vector<jobs::Job*> targets;
+  auto consider = [&](const std::string& id) {
+    auto entry = jobs_.find(id);
+    if (entry == jobs_.end()) return;
+    jobs::Job& job = *entry->second.job;
+    if (job.over() || !client.connection->peer().may_act_as(job.order().request.tenant)) return;
+    if (request.id || entry->second.exchange.tag == tag) targets.push_back(&job);
+  };
+  if (request.id) {
+    consider(*request.id);
+  } else {
+    std::ranges::for_each(client.jobs, consider);
+  }
+  if (targets.empty()) return fail("there is no job {}", printable(request.id.value_or(tag)));
+  client.connection->send(protocol::done_line(tag));
+  for (jobs::Job* job : targets) job->signal(request.signal, request.whole_group);
+  return {};
+}
+
+protocol::TenantStatus Server::tenant_status(const TenantName& name) const {
+  jobs::Admission::Counts counts = admission_.counts(name.str());
+  const TenantConfig* config = tenants_.config_of(name);
+  return {name.str(), counts.running, counts.waiting, config ? config->quota : std::nullopt};
+}
+
+protocol::DaemonStatus Server::status(const Peer& peer) const {
+  constexpr std::string_view kStates[] = {"starting", "ready", "draining"};
+  jobs::Admission::Counts totals = admission_.totals();
+  protocol::DaemonStatus status{kStates[static_cast<int>(state_)], totals.running, totals.waiting};
+  for (const auto& [name, zygote] : zygotes_) {
+    const ZygoteConfig& config = zygote->config();
+    status.zygotes.push_back({name, to_string(config.kind), to_string(zygote->state()),
+                              zygote->pid(), zygote->pool().parked(), config.fewest_spares,
+                              config.most_spares, zygote->warm_jobs, zygote->cold_jobs,
+                              zygote->preload_time()});
+  }
+  for (const auto& [name, tenant] : config_.tenants) {
+    if (peer.may_act_as(name)) status.tenants.push_back(tenant_status(name));
+  }
+  return status;
+}
+
+std::vector<protocol::JobStatus> Server::list_jobs(const Peer& peer) const {
+  std::vector<protocol::JobStatus> listed;
+  for (const auto& [id, entry] : jobs_) {
+    const protocol::Run& request = entry.job->order().request;
+    if (entry.job->over() || !peer.may_act_as(request.tenant)) continue;
+    listed.push_back(entry.job->status());
+    listed.back().argv = abridge(request.argv);
+  }
+  std::ranges::sort(listed, std::greater(), &protocol::JobStatus::age);
+  return listed;
+}
+
+std::pair<Server::Exchange&, std::function<void(std::string)>> Server::begin_exchange(
+    Client& client) {
+  uint64_t serial = ++serial_;
+  Exchange& exchange = client.exchanges[serial];
+  exchange.promise = client.connection->promise_reply();
+  return {exchange, [&client, serial](std::string line) {
+            client.connection->send(std::move(line));
+            client.exchanges.erase(serial);
+          }};
+}
+
+Result<> Server::list_tenants(Client& client, const std::string& tag) {
+  if (!client.connection->peer().is_operator)
+    return fail("tenants: only the operator may list them");
+  auto [exchange, reply] = begin_exchange(client);
+  exchange.pending = tenants_.list([this, tag, reply = reply](const auto& stored) {
+    if (!stored) return reply(protocol::error_line(tag, stored.error()));
+    std::map<TenantName, protocol::TenantStatus> all;
+    for (const auto& [name, config] : config_.tenants) all[name] = tenant_status(name);
+    for (const state::TenantUsage& usage : *stored) {
+      protocol::TenantStatus& status = all[usage.name] = tenant_status(usage.name);
+      status.quota = usage.quota;
+      status.stored = {usage.uid, usage.bytes, usage.inodes};
+    }
+    std::vector<protocol::TenantStatus> listed;
+    listed.reserve(all.size());
+    for (auto& [name, status] : all) listed.push_back(std::move(status));
+    reply(protocol::tenants_line(tag, listed));
+  });
+  return {};
+}
+
+Result<> Server::remove_tenant(Client& client, const std::string& tag, const TenantName& name) {
+  if (!client.connection->peer().is_operator) return fail("only the operator may remove a tenant");
+  jobs::Admission::Counts counts = admission_.counts(name.str());
+  if (counts.running + counts.waiting > 0) {
+    return fail("tenant {} still has jobs: see `brood ps`", name.str());
+  }
+  auto [exchange, reply] = begin_exchange(client);
+  exchange.pending = tenants_.remove(name, [tag, reply = reply](const Result<>& removed) {
+    reply(removed ? protocol::done_line(tag) : protocol::error_line(tag, removed.error()));
+  });
+  return {};
+}
+
+}  // namespace brood::daemon

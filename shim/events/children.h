@@ -1,0 +1,44 @@
+// Wait statuses: of the daemon's own children, and of jobs, which their zygotes reap and report.
+// The daemon is a subreaper, so the jobs of a zygote that dies become its own children.
+#pragma once
+
+#include <sys/types.h>
+
+#include <functional>
+#include <optional>
+#include <unordered_map>
+
+#include "shim/events/loop.h"
+
+namespace brood::events {
+
+struct Exit {
+  int status = 0;
+  uint64_t peak_rss_bytes = 0;
+};
+
+class Children {
+ public:
+  // Empty if the parent died between reaping the process and reporting it.
+  using Handler = std::function<void(std::optional<Exit>)>;
+
+  // `parent` is the zygote that will report it, or 0 for the daemon's own child.
+  Subscription watch(pid_t pid, pid_t parent, Handler handler);
+
+  // On SIGCHLD.
+  void reap();
+  void deliver(pid_t pid, std::optional<Exit> exit);
+  // Call it once `parent` is reaped and all its reports are read.
+  void adopt_from(pid_t parent);
+
+ private:
+  struct Entry {
+    uint64_t serial;
+    pid_t parent;
+    Handler handler;
+  };
+  std::unordered_map<pid_t, Entry> entries_;
+  uint64_t serial_ = 0;
+};
+
+}  // namespace brood::events

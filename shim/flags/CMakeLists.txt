@@ -1,0 +1,1 @@
+brood_library(brood_flags brood_base)

@@ -1,0 +1,1 @@
+brood_library(brood_jobs brood_pool brood_protocol brood_state)

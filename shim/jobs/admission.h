@@ -1,0 +1,75 @@
+// Decides when each job may start: no more at once than its tenant and the daemon allow, with
+// tenants taking turns, and a bound on how many wait.
+#pragma once
+
+#include <functional>
+#include <map>
+#include <memory>
+#include <string>
+
+#include "shim/events/fair_queue.h"
+
+namespace brood::jobs {
+
+class Admission {
+ public:
+  struct Bounds {
+    size_t running = 0;
+    size_t waiting = 0;
+  };
+  struct Counts {
+    size_t running = 0;
+    size_t waiting = 0;
+  };
+
+  // A place in the queue that becomes a place among the running, and is given up with the object.
+  class Ticket {
+   public:
+    Ticket(const Ticket&) = delete;
+    Ticket& operator=(const Ticket&) = delete;
+    ~Ticket();
+    bool admitted() const { return admitted_; }
+
+   private:
+    friend class Admission;
+    Ticket(Admission& admission, std::string tenant)
+        : admission_(admission), tenant_(std::move(tenant)) {}
+
+    Admission& admission_;
+    std::string tenant_;
+    bool admitted_ = false;
+    std::function<void()> on_admitted_;
+    events::Subscription place_;
+  };
+
+  Admission(events::Loop& loop, size_t most_running) : loop_(loop), most_running_(most_running) {}
+
+  // `on_admitted` is called later, and only if the ticket is not admitted at once.
+  Result<std::shared_ptr<Ticket>> request(const std::string& tenant, Bounds bounds,
+                                          std::function<void()> on_admitted);
+
+  size_t most_running() const { return most_running_; }
+  Counts counts(const std::string& tenant) const;
+  Counts totals() const;
+
+ private:
+  struct Lane {
+    Bounds bounds;
+    size_t running = 0;
+    events::FairQueue<Ticket*> waiting;
+    events::Subscription turn;  // its place in turns_
+  };
+
+  void admit(Ticket& ticket, Lane& lane);
+  void review(const std::string& tenant);
+  void admit_waiting();
+
+  events::Loop& loop_;
+  size_t most_running_;
+  size_t running_ = 0;
+  events::FairQueue<std::string> turns_;  // tenants with a job that only the daemon's bound holds
+  std::map<std::string, Lane> lanes_;
+  events::Subscription next_round_;
+};
+
+}  // namespace brood::jobs

@@ -1,0 +1,236 @@
+#include "shim/jobs/job.h"
+
+#include "base/process.h"
+
+namespace brood::jobs {
+namespace {
+
+using namespace std::chrono_literals;
+using events::Clock;
+using protocol::Verdict;
+
+// How long a job that is being ended may take to get its last output to a slow reader.
+constexpr auto kDrainGrace = 200ms;
+
+Duration between(Clock::time_point from, Clock::time_point to) {
+  return std::chrono::ceil<Duration>(to - from);
+}
+
+}  // namespace
+
+Job::Job(pool::Host& host, Tenants& tenants, std::string id, Order order, Observer observer)
+    : host_(host),
+      tenants_(tenants),
+      id_(std::move(id)),
+      order_(std::move(order)),
+      observer_(std::move(observer)) {}
+
+// By now the verdict is on its way, so this is the time to make ready for the next job.
+Job::~Job() {
+  if (!have_.sandbox) return;
+  order_.zygote->pool().refill();
+  if (have_.tenant) have_.tenant->restock(plan::cgroup_limits(order_.description));
+}
+
+void Job::start(Admission& admission, Admission::Bounds bounds) {
+  const std::optional<TenantName>& tenant = order_.request.tenant;
+  auto ticket = admission.request(tenant ? tenant->str() : "", bounds, [this] { provision(); });
+  if (!ticket) return report(Failure(ticket.error()));
+  ticket_ = std::move(*ticket);
+  if (ticket_->admitted()) provision();
+}
+
+void Job::provision() {
+  phase_ = Phase::kProvisioning;
+  provisioner_ = std::make_unique<Provisioner>(
+      host_, tenants_, order_, [this](Result<Provisions> got) { on_provisioned(std::move(got)); });
+  provisioner_->start();
+}
+
+void Job::on_provisioned(Result<Provisions> provisions) {
+  provisioner_ = nullptr;
+  if (!provisions) return report(Failure(provisions.error()));
+  have_ = std::move(*provisions);
+  have_.sandbox->hand_to(*this);
+  Result<> launched = launch();
+  if (launched) return;
+  if (launched.error().code != EPIPE) return report(Failure(launched.error()));
+  // The spare died as it was taken, and nothing of the request has been used up.
+  have_ = {};
+  provision();
+}
+
+Result<> Job::launch() {
+  pool::Sandbox& sandbox = *have_.sandbox;
+  if (sandbox.payload_has_exited()) return fail_code(EPIPE, "reach the spare");
+  plan::Account account{host_.ids.guest(sandbox.pid()), "job"};
+  if (have_.tenant) account = {have_.tenant->uid(), order_.request.tenant->str()};
+  sandbox::Launch plan =
+      TRY(plan::plan_launch({order_.description, have_.resolved, sandbox.blueprint(), account,
+                             have_.tenant ? have_.tenant->files() : -1}));
+  plan.argv = order_.request.argv;
+  plan.pid_files = std::move(have_.pid_files);
+  plan::address_pid_files(plan.pid_files, sandbox.pid());
+
+  Result<> sent = connect_stdio().and_then([&](std::vector<Fd> stdio) {
+    plan.stdio = std::move(stdio);
+    launched_ = Clock::now();
+    return sandbox.launch(std::move(plan));
+  });
+  if (!sent) return fail("{}", sent.error().message);
+  phase_ = Phase::kLaunching;
+  ++(have_.warm ? order_.zygote->warm_jobs : order_.zygote->cold_jobs);
+  watchdog_.emplace(*host_.loop, sandbox, order_.description,
+                    order_.request.learn ? &learned_ : nullptr,
+                    [this](Intervention intervention) { intervene(std::move(intervention)); });
+  return {};
+}
+
+Result<std::vector<Fd>> Job::connect_stdio() {
+  std::optional<Bytes> limit = order_.description.output;
+  if (order_.request.capture) {
+    capture_.emplace(limit, [this] { intervene({Verdict::kOutput}); });
+    return capture_->open(*host_.loop, std::move(order_.request.input));
+  }
+  PassedStdio stdio = TRY(pass_stdio(std::move(order_.stdio), limit));
+  if (stdio.relay) {
+    TRY(context(have_.sandbox->tell_keeper(*std::move(stdio.relay)), "reach the keeper"));
+    relaying_ = true;
+  }
+  return std::move(stdio.for_job);
+}
+
+void Job::signal(int number, bool whole_group) {
+  if (phase_ < Phase::kLaunching) return cancel("it was signalled before it started");
+  // This fails only if the payload has just exited.
+  if (phase_ < Phase::kEnding) (void)have_.sandbox->signal(number, whole_group);
+  // What is left may be a relay that waits for its reader.
+  if (phase_ == Phase::kEnding && number == SIGKILL) cancel("it was killed as it was ending");
+}
+
+void Job::cancel(const std::string& reason) {
+  if (phase_ >= Phase::kLaunching) return intervene({Verdict::kCancelled, reason});
+  provisioner_ = nullptr;
+  launched_ = ended_ = Clock::now();
+  intervention_ = {Verdict::kCancelled, reason};
+  conclude(cgroups::Usage{});
+}
+
+void Job::on_ready(pool::Sandbox& sandbox) {
+  if (phase_ != Phase::kLaunching) return;
+  phase_ = Phase::kRunning;
+  started_ = true;
+  observer_.on_started(sandbox.pid());
+  watchdog_->on_started();
+}
+
+void Job::on_failure(pool::Sandbox& /*sandbox*/, const std::string& cause) {
+  bool was_relaying = std::exchange(relaying_, false);
+  if (phase_ == Phase::kEnding && !was_relaying) return;
+  intervene({Verdict::kError, cause});
+  if (phase_ == Phase::kEnding) wind_up();
+}
+
+void Job::intervene(Intervention intervention) {
+  if (intervention_ || over()) return;
+  // A payload that has exited made its deadline, even if its zygote has yet to say so.
+  if (intervention.verdict == Verdict::kTimeout && !relaying_ &&
+      have_.sandbox->payload_has_exited()) {
+    return;
+  }
+  intervention_ = std::move(intervention);
+  if (!relaying_) return kill_sandbox();
+  (void)have_.sandbox->signal(SIGKILL, true);
+  drain_timer_ = host_.loop->after(kDrainGrace, [this] {
+    kill_sandbox();
+    if (phase_ == Phase::kEnding) wind_up();
+  });
+}
+
+void Job::kill_sandbox() {
+  relaying_ = false;
+  have_.sandbox->kill_all();
+}
+
+void Job::on_exit(pool::Sandbox& sandbox, std::optional<events::Exit> exit) {
+  if (over()) return;
+  phase_ = Phase::kEnding;
+  exit_ = exit;
+  ended_ = Clock::now();
+  // A keeper that cannot be told is dead, and on_failure() follows.
+  if (relaying_) return void(sandbox.tell_keeper(message::Drain{}));
+  wind_up();
+}
+
+void Job::on_drained(bool overflowed) {
+  relaying_ = false;
+  drain_timer_ = {};
+  if (overflowed) intervene({Verdict::kOutput});
+  if (phase_ == Phase::kEnding) wind_up();
+  if (phase_ < Phase::kEnding) kill_sandbox();
+}
+
+// The verdict waits until no process of the job is left, but not for its namespaces to be freed.
+void Job::wind_up() {
+  if (keeper_watch_) return;
+  pool::Sandbox& sandbox = *have_.sandbox;
+  Result<cgroups::Usage> usage = sandbox.cgroup().usage();
+  // `writepid` may have taken the job out of the cgroup that counts its tasks.
+  if (usage && usage->tasks == 0 && order_.description.writepid.empty()) return conclude(usage);
+  kill_sandbox();
+  auto watch = host_.loop->watch(sandbox.keeper(), EPOLLIN,
+                                 [this](uint32_t) { conclude(have_.sandbox->cgroup().usage()); });
+  if (!watch) return conclude(Failure(watch.error()));
+  keeper_watch_ = std::move(*watch);
+}
+
+void Job::conclude(Result<cgroups::Usage> usage) {
+  std::optional<protocol::Outcome::Captured> captured;
+  if (order_.request.capture) captured.emplace();
+  if (capture_) captured = capture_->finish();
+  if (capture_ && capture_->overflowed() && !intervention_) intervention_ = {Verdict::kOutput};
+  if (!usage) intervention_ = {Verdict::kError, usage.error().message};
+
+  Evidence evidence{.intervention = intervention_,
+                    .usage = usage.value_or(cgroups::Usage{}),
+                    .cpu_limit = order_.description.cpu_time};
+  if (exit_) evidence.wait_status = exit_->status;
+  if (exit_ && evidence.usage.peak_is_sampled) {
+    evidence.usage.memory_peak_bytes =
+        std::max(evidence.usage.memory_peak_bytes, exit_->peak_rss_bytes);
+  }
+  protocol::Outcome outcome = judge(evidence);
+  if (!started_ && outcome.verdict == Verdict::kError) return report(fail("{}", outcome.message));
+  if (!started_ && (outcome.verdict == Verdict::kExit || outcome.verdict == Verdict::kOk)) {
+    return report(fail("the spare {} before the job began", describe_status(exit_->status)));
+  }
+  outcome.id = id_;
+  outcome.wall = between(launched_, ended_);
+  outcome.queued = between(received_, launched_);
+  outcome.warm = have_.warm;
+  outcome.captured = std::move(captured);
+  if (order_.request.learn) outcome.learned.emplace(learned_.begin(), learned_.end());
+  report(std::move(outcome));
+}
+
+void Job::report(Result<protocol::Outcome> outcome) {
+  phase_ = Phase::kOver;
+  keeper_watch_ = {};
+  drain_timer_ = {};
+  order_.stdio.clear();
+  if (ticket_ && !ticket_->admitted()) ticket_ = nullptr;
+  observer_.on_over(std::move(outcome), std::move(ticket_));
+}
+
+protocol::JobStatus Job::status() const {
+  constexpr std::string_view kStates[] = {"queued",  "starting", "starting",
+                                          "running", "ending",   "over"};
+  return {.id = id_,
+          .state = kStates[static_cast<int>(phase_)],
+          .pid = have_.sandbox ? have_.sandbox->pid() : 0,
+          .zygote = order_.request.zygote,
+          .tenant = order_.request.tenant,
+          .age = between(received_, Clock::now())};
+}
+
+}  // namespace brood::jobs

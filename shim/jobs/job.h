@@ -1,0 +1,85 @@
+// One job, from its admission to its verdict.
+//
+//   queued ─▶ provisioning ─▶ launching ─▶ running ─▶ ending ─▶ over
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <set>
+
+#include "shim/jobs/admission.h"
+#include "shim/jobs/job_stdio.h"
+#include "shim/jobs/provision.h"
+#include "shim/jobs/watchdog.h"
+
+namespace brood::jobs {
+
+class Job final : pool::Sandbox::Owner {
+ public:
+  // Neither call may destroy the Job at once.
+  struct Observer {
+    std::function<void(pid_t)> on_started;
+    // Once: an outcome, or the reason why the payload never ran. The job counts as running for as
+    // long as the ticket is kept.
+    std::function<void(Result<protocol::Outcome>, std::shared_ptr<Admission::Ticket>)> on_over;
+  };
+
+  Job(pool::Host& host, Tenants& tenants, std::string id, Order order, Observer observer);
+  Job(const Job&) = delete;
+  Job& operator=(const Job&) = delete;
+  ~Job();
+
+  void start(Admission& admission, Admission::Bounds bounds);
+  // A job whose payload has not been launched is cancelled instead.
+  void signal(int number, bool whole_group);
+  void cancel(const std::string& reason);
+
+  const Order& order() const { return order_; }
+  bool over() const { return phase_ == Phase::kOver; }
+  protocol::JobStatus status() const;  // less the arguments
+
+ private:
+  enum class Phase : uint8_t { kQueued, kProvisioning, kLaunching, kRunning, kEnding, kOver };
+
+  void provision();
+  void on_provisioned(Result<Provisions> provisions);
+  Result<> launch();
+  Result<std::vector<Fd>> connect_stdio();
+
+  void on_ready(pool::Sandbox& sandbox) override;
+  void on_failure(pool::Sandbox& sandbox, const std::string& cause) override;
+  void on_exit(pool::Sandbox& sandbox, std::optional<events::Exit> exit) override;
+  void on_drained(bool overflowed) override;
+
+  void intervene(Intervention intervention);
+  void kill_sandbox();
+  void wind_up();
+  void conclude(Result<cgroups::Usage> usage);
+  void report(Result<protocol::Outcome> outcome);
+
+  pool::Host& host_;
+  Tenants& tenants_;
+  std::string id_;
+  Order order_;
+  Observer observer_;
+  Phase phase_ = Phase::kQueued;
+
+  std::shared_ptr<Admission::Ticket> ticket_;
+  std::unique_ptr<Provisioner> provisioner_;
+  Provisions have_;
+  std::optional<Capture> capture_;
+  std::optional<Watchdog> watchdog_;
+  std::set<std::string> learned_;
+  bool started_ = false;
+  bool relaying_ = false;  // the keeper may still hold output
+
+  std::optional<Intervention> intervention_;
+  std::optional<events::Exit> exit_;
+  events::Clock::time_point received_ = events::Clock::now();
+  events::Clock::time_point launched_;
+  events::Clock::time_point ended_;
+  events::Subscription drain_timer_;
+  events::Subscription keeper_watch_;
+};
+
+}  // namespace brood::jobs

@@ -1,0 +1,71 @@
+// Gathers what an admitted job needs before it can launch. For a warm job everything is at hand,
+// and start() goes straight through; otherwise each missing thing is waited for in turn.
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <optional>
+
+#include "shim/jobs/tenants.h"
+#include "shim/plan/launch_plan.h"
+#include "shim/pool/zygote.h"
+#include "shim/protocol/request.h"
+
+namespace brood::jobs {
+
+// A request that passed authorization.
+struct Order {
+  protocol::Run request;
+  Description description;
+  pool::Zygote* zygote = nullptr;
+  std::vector<Fd> stdio;
+};
+
+struct Provisions {
+  std::shared_ptr<Tenant> tenant;
+  plan::Resolved resolved;
+  std::vector<sandbox::PidFile> pid_files;
+  std::unique_ptr<pool::Sandbox> sandbox;
+  bool warm = false;  // its spare was parked before the request came
+};
+
+class Provisioner final : pool::Sandbox::Owner {
+ public:
+  // `done` may destroy the Provisioner.
+  Provisioner(pool::Host& host, Tenants& tenants, const Order& order,
+              std::function<void(Result<Provisions>)> done)
+      : host_(host), tenants_(tenants), order_(order), done_(std::move(done)) {}
+
+  void start() { resume({}); }
+
+ private:
+  // Each returns whether it has its thing. If not, it has arranged for resume() to be called.
+  Result<bool> open_tenant();
+  Result<bool> look_up_names();
+  Result<bool> wait_for_zygote();
+  Result<bool> choose_blueprint();
+  Result<bool> take_sandbox();
+  Result<bool> place_in_cgroup();
+
+  void resume(Result<> outcome);
+  // A callback that stores a result with `keep`, and resumes.
+  template <class T, class Keep>
+  auto then(Keep keep);
+
+  void on_ready(pool::Sandbox& /*sandbox*/) override {}
+  void on_failure(pool::Sandbox& sandbox, const std::string& cause) override;
+  void on_exit(pool::Sandbox& sandbox, std::optional<events::Exit> exit) override;
+
+  pool::Host& host_;
+  Tenants& tenants_;
+  const Order& order_;
+  std::function<void(Result<Provisions>)> done_;
+
+  Provisions have_;
+  bool looked_up_ = false;
+  pool::SharedBlueprint custom_;  // if the zygote's spares have the wrong shape
+  bool placed_ = false;
+  events::Subscription waiting_;
+};
+
+}  // namespace brood::jobs

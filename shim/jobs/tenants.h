@@ -1,0 +1,91 @@
+// Tenants while the daemon runs: their open storage, and the cgroups that hold their ceilings.
+#pragma once
+
+#include <map>
+#include <memory>
+
+#include "policy/config.h"
+#include "shim/events/fair_queue.h"
+#include "shim/pool/host.h"
+#include "shim/pool/job_cgroup.h"
+#include "shim/state/state_folder.h"
+
+namespace brood::jobs {
+
+class Tenant {
+ public:
+  Tenant(pool::Host& host, state::Storage storage, std::shared_ptr<cgroups::Group> cgroup,
+         std::optional<uint64_t> most_tasks);
+
+  uid_t uid() const { return storage_.uid; }
+  int files() const { return storage_.files.get(); }
+
+  // Null if it has no ceilings. Its jobs then stay in the cgroups that their spares parked in.
+  const std::shared_ptr<cgroups::Group>& cgroup() const { return cgroup_; }
+  // The kernel holds forks to the ceiling on tasks, but lets a process that is moved in pass.
+  Result<> check_room() const;
+
+  // A job cgroup that was made ahead of time, if there is one that can take these limits.
+  std::optional<pool::JobCgroup> take_job_cgroup(const cgroups::Limits& limits);
+  void restock(const cgroups::Limits& limits);
+
+ private:
+  pool::Host& host_;
+  state::Storage storage_;
+  std::shared_ptr<cgroups::Group> cgroup_;
+  std::optional<uint64_t> most_tasks_;
+  std::optional<pool::JobCgroup> stocked_;
+  events::Subscription restocking_;
+};
+
+class Tenants {
+ public:
+  using Opened = std::function<void(Result<std::shared_ptr<Tenant>>)>;
+
+  // A daemon opens the state folder now. A one-shot job opens it only if it has a tenant.
+  static Result<std::unique_ptr<Tenants>> make(pool::Host& host, const Config& config,
+                                               const std::string& state_folder,
+                                               state::Holder holder);
+
+  // Empty for a one-shot job.
+  const std::string& storage_folder() const { return storage_folder_; }
+
+  const TenantConfig* config_of(const std::optional<TenantName>& name) const;
+  // Null if it has not been opened yet.
+  std::shared_ptr<Tenant> find(const TenantName& name) const;
+  [[nodiscard]] events::Subscription open(const TenantName& name, Opened done);
+
+  [[nodiscard]] events::Subscription list(
+      std::function<void(Result<std::vector<state::TenantUsage>>)> done);
+  // The tenant must have no job.
+  [[nodiscard]] events::Subscription remove(const TenantName& name,
+                                            std::function<void(Result<>)> done);
+
+ private:
+  struct Entry {
+    std::shared_ptr<Tenant> tenant;
+    events::Subscription opening;
+    events::FairQueue<Opened> waiting;
+  };
+
+  Tenants(pool::Host& host, const Config& config) : host_(host), config_(config) {}
+  Result<> open_state();
+  Result<std::shared_ptr<Tenant>> load(const TenantName& name);
+
+  pool::Host& host_;
+  const Config& config_;
+  std::string path_;
+  state::Holder holder_ = state::Holder::kDaemon;
+
+  // Only the disk worker uses these two. A tenant's cgroup outlasts its removal, since the cgroups
+  // of its last jobs may still be going away.
+  std::unique_ptr<state::StateFolder> state_;
+  std::map<TenantName, std::shared_ptr<cgroups::Group>> cgroups_;
+
+  std::string storage_folder_;
+  std::map<TenantName, Entry> entries_;
+  std::vector<events::Subscription> opening_quotas_;
+  std::unique_ptr<events::Worker> disk_worker_;
+};
+
+}  // namespace brood::jobs

@@ -1,0 +1,46 @@
+// Watches a running job for what the daemon must act on: its deadlines, a kill for memory, and a
+// system call that its profile forbids.
+#pragma once
+
+#include <functional>
+#include <set>
+#include <string>
+
+#include "policy/description.h"
+#include "shim/jobs/verdict.h"
+#include "shim/pool/sandbox.h"
+
+namespace brood::jobs {
+
+class Watchdog {
+ public:
+  // `alarm` must not destroy the Watchdog. With `learned`, every call is listed there and allowed.
+  Watchdog(events::Loop& loop, const pool::Sandbox& sandbox, const Description& description,
+           std::set<std::string>* learned, std::function<void(Intervention)> alarm);
+
+  // The payload has control, so the filter's listener is there.
+  void on_started();
+
+ private:
+  void begin_watching();
+  Result<> watch_descriptors();
+  void check_cpu_time();
+  void check_memory(int looks_left);
+  void on_notification(uint32_t events);
+
+  events::Loop& loop_;
+  const pool::Sandbox& sandbox_;
+  std::optional<Duration> cpu_limit_;
+  std::set<std::string>* learned_;
+  std::function<void(Intervention)> alarm_;
+
+  events::Subscription deadline_;
+  events::Subscription cpu_timer_;
+  events::Subscription settle_timer_;
+  Fd memory_events_;
+  events::Subscription memory_watch_;
+  events::Subscription memory_timer_;
+  events::Subscription listener_watch_;
+};
+
+}  // namespace brood::jobs

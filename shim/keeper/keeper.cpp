@@ -1,0 +1,76 @@
+#include "shim/keeper/keeper.h"
+
+#include <sched.h>
+#include <sys/prctl.h>
+#include <sys/stat.h>
+
+#include <csignal>
+
+#include "base/files.h"
+#include "base/process.h"
+#include "shim/keeper/relay.h"
+#include "shim/sandbox/network.h"
+
+namespace brood::keeper {
+namespace {
+
+constexpr std::string_view kHostName = "brood";
+
+Result<> make_template(const DaemonChannel& daemon, const message::BuildTemplate& order) {
+  TRY(sandbox::build_template(order.root));
+  Fd handle = TRY(open_file("/proc/self/ns/mnt", O_RDONLY));
+  return daemon.send(message::Built{std::move(handle)});
+}
+
+Result<> make_namespaces(const message::BuildSandbox& order) {
+  TRY(check(unshare(CLONE_NEWIPC | CLONE_NEWUTS), "make ipc and uts namespaces"));
+  TRY(check(sethostname(kHostName.data(), kHostName.size()), "set the host name"));
+  if (order.new_network) {
+    TRY(check(unshare(CLONE_NEWNET), "make a network namespace"));
+    TRY(sandbox::bring_up_loopback());
+  } else if (order.network) {
+    TRY(check(setns(order.network.get(), CLONE_NEWNET), "network: join the namespace"));
+  }
+  if (!order.root_template) return sandbox::build_root(order.root, order.furnishing);
+  return sandbox::build_root_from_template(order.root_template.get(), order.furnishing);
+}
+
+// Jobs have another uid and cannot see PID 1. This holds also for one that was granted root.
+Result<> give_up_privilege() {
+  TRY(check(prctl(PR_SET_DUMPABLE, 0, 0, 0, 0), "make the keeper undumpable"));
+  TRY(sandbox::forbid_new_privileges());
+  return sandbox::set_capabilities({});
+}
+
+Result<> keep(const DaemonChannel& daemon) {
+  TRY(die_with_parent());
+  prctl(PR_SET_NAME, "brood-keeper");
+  umask(0);
+  signal(SIGCHLD, SIG_IGN);  // the kernel then reaps the job's orphans
+  signal(SIGPIPE, SIG_IGN);
+
+  std::optional<message::ToKeeper> order = TRY(daemon.receive());
+  if (!order) return {};
+  if (auto* plan = std::get_if<message::BuildTemplate>(&*order))
+    return make_template(daemon, *plan);
+  TRY(make_namespaces(std::get<message::BuildSandbox>(*order)));
+  order.reset();
+  TRY(give_up_privilege());
+  Fd self = TRY(open_pidfd(1));
+  TRY(daemon.send(message::Built{std::move(self)}));
+
+  while ((order = TRY(daemon.receive()))) {
+    if (auto* streams = std::get_if<message::Relay>(&*order)) TRY(relay(daemon, *streams));
+  }
+  return {};
+}
+
+}  // namespace
+
+void run(const DaemonChannel& daemon) {
+  Result<> kept = keep(daemon);
+  if (!kept) (void)daemon.send(message::Failed{kept.error().message});
+  _exit(kept ? 0 : 1);
+}
+
+}  // namespace brood::keeper

@@ -1,0 +1,79 @@
+#include "shim/keeper/relay.h"
+
+#include <poll.h>
+#include <sys/ioctl.h>
+
+#include <algorithm>
+
+#include "base/files.h"
+
+namespace brood::keeper {
+namespace {
+
+using Stream = message::Relay::Stream;
+
+class Copier {
+ public:
+  explicit Copier(std::optional<uint64_t> limit) : allowed_(limit.value_or(UINT64_MAX)) {}
+
+  bool overflowed() const { return overflowed_; }
+
+  // Copies what the pipe holds now, and no more: a process that outlives the payload could
+  // otherwise keep the job from ending.
+  Result<> copy_pending(Stream& stream) {
+    int pending = 0;
+    if (stream.from)
+      TRY(check(ioctl(stream.from.get(), FIONREAD, &pending), "read the job's output"));
+    while (pending > 0 && stream.from && !overflowed_) {
+      char buffer[65536];
+      ssize_t count = read(stream.from.get(), buffer, std::min<size_t>(pending, sizeof buffer));
+      if (count <= 0) break;
+      pending -= static_cast<int>(count);
+      TRY(deliver(stream, {buffer, static_cast<size_t>(count)}));
+    }
+    return {};
+  }
+
+ private:
+  Result<> deliver(Stream& stream, std::string_view data) {
+    overflowed_ = data.size() > allowed_;
+    data = data.substr(0, allowed_);
+    allowed_ -= data.size();
+    Result<> written = write_all(stream.to.get(), data);
+    if (written || written.error().code != EPIPE)
+      return context(written, "deliver the job's output");
+    stream = {};  // the job gets its SIGPIPE, as it would without the relay
+    return {};
+  }
+
+  uint64_t allowed_;
+  bool overflowed_ = false;
+};
+
+}  // namespace
+
+Result<> relay(const DaemonChannel& daemon, message::Relay& order) {
+  Copier copier(order.limit);
+  for (bool draining = false; !draining && !copier.overflowed();) {
+    std::vector<pollfd> watched;
+    watched.reserve(order.streams.size() + 1);
+    for (const Stream& stream : order.streams) watched.push_back({stream.from.get(), POLLIN, 0});
+    watched.push_back({daemon.fd(), POLLIN, 0});
+    TRY(check(TEMP_FAILURE_RETRY(poll(watched.data(), watched.size(), -1)), "poll"));
+
+    draining = watched.back().revents != 0;
+    for (size_t i = 0; i < order.streams.size(); ++i) {
+      if (watched[i].revents == 0 && !draining) continue;
+      TRY(copier.copy_pending(order.streams[i]));
+      if (watched[i].revents == POLLHUP) order.streams[i] = {};
+    }
+  }
+  // The pipes stay open, so that a job at its limit is ended by the daemon and not by SIGPIPE.
+  for (Stream& stream : order.streams) {
+    stream.from.release();
+    stream.to.reset();
+  }
+  return daemon.send(message::Drained{copier.overflowed()});
+}
+
+}  // namespace brood::keeper

@@ -1,0 +1,1 @@
+brood_library(brood_plan brood_sandbox brood_seccomp brood_cgroups PkgConfig::mount)

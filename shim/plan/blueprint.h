@@ -1,0 +1,46 @@
+// How to make a sandbox and prepare its spare: all that is settled before a request arrives.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "cgroups/cgroups.h"
+#include "policy/description.h"
+#include "shim/plan/resolver.h"
+#include "shim/plan/root_plan.h"
+#include "shim/sandbox/messages.h"
+
+namespace brood::plan {
+
+// What a parked spare cannot change. A job of another shape gets a spare made to order.
+struct Shape {
+  std::vector<Bind> binds;
+  std::optional<std::string> rootfs;
+  Network network;
+  Capabilities capabilities;
+  bool runs_as_root = false;
+  SharedFilter early_filter;  // loaded before parking; if null, the Launch brings the filter
+
+  static Shape of(const Description& description, const Resolved& resolved);
+  // Whether a spare of this shape can take a job of that one.
+  bool serves(const Shape& job) const;
+};
+
+struct Blueprint {
+  Shape shape;
+  Root root;
+  cgroups::Limits limits;
+  Fd root_template;  // the mount namespace of `root.fixed`, once there is one
+
+  Result<message::BuildSandbox> keeper_order() const;
+  sandbox::Preparation preparation(Fd keeper, std::vector<Fd> cgroup_entrances) const;
+};
+
+// Reads the host's file system.
+Result<Blueprint> draw_blueprint(const Description& description, const Resolved& resolved,
+                                 const std::vector<std::string>& shared_paths);
+
+cgroups::Limits cgroup_limits(const Description& description);
+std::vector<sandbox::PidFile> cgroup_pid_files(std::vector<Fd> entrances);
+
+}  // namespace brood::plan

@@ -1,0 +1,110 @@
+#include "shim/plan/launch_plan.h"
+
+#include <sys/stat.h>
+
+#include "base/files.h"
+#include "shim/sandbox/mounts.h"
+
+namespace brood::plan {
+namespace {
+
+// Programs look themselves up, so the job's ids get names in its own /etc. Its stock files have
+// root and nobody already.
+void plan_identity(const LaunchInputs& inputs, sandbox::Launch& launch) {
+  const std::optional<User>& user = inputs.resolved.user;
+  const std::vector<Group>& groups = inputs.resolved.groups;
+  sandbox::Identity& identity = launch.identity;
+  identity.uid = user ? user->uid : inputs.account.uid;
+  identity.gid = !groups.empty() ? groups[0].gid : user ? user->gid : inputs.account.uid;
+  for (size_t i = 1; i < groups.size(); ++i) identity.groups.push_back(groups[i].gid);
+
+  std::string name = user && !user->name.empty() ? user->name : inputs.account.name;
+  if (!user && (name == "root" || name == "nobody" || name == "nogroup")) name.insert(0, "tenant-");
+  if (name != "root" && name != "nobody") {
+    launch.passwd_lines =
+        fmt::format("{}:x:{}:{}::/tmp:/bin/sh\n", name, identity.uid, identity.gid);
+    if (groups.empty()) launch.group_lines = fmt::format("{}:x:{}:\n", name, identity.gid);
+  }
+  for (const Group& group : groups) {
+    launch.group_lines += fmt::format("{}:x:{}:{}\n", group.name, group.gid, name);
+  }
+}
+
+Result<Fd> clone_storage(int folder, StorageMode mode) {
+  uint64_t attributes = MOUNT_ATTR_NOSUID | MOUNT_ATTR_NODEV;
+  if (mode == StorageMode::kRead) attributes |= MOUNT_ATTR_RDONLY;
+  return context(sandbox::clone_tree(folder, "", attributes), "storage");
+}
+
+Result<> keeps_limits(const cgroups::Displaced& displaced, const Description& limits) {
+  const std::pair<bool, const char*> conflicts[] = {
+      {displaced.memory && limits.memory, "memory"},
+      {displaced.tasks && limits.pids, "pids"},
+      {displaced.cpu_share && limits.cpus, "cpus"},
+      {displaced.cpu_time && limits.cpu_time, "cpu-time"},
+      {displaced.cpuset && limits.cpuset, "cpuset"},
+  };
+  for (auto [lost, option] : conflicts) {
+    if (lost) return fail("this would take the job out of the cgroup that enforces '{}'", option);
+  }
+  return {};
+}
+
+Result<sandbox::PidFile> open_pid_file(const std::string& path, const Description& limits) {
+  // No symlink is followed: root writes here, and the folder may be one that others can write to.
+  Fd file = TRY(open_file(path, O_WRONLY | O_CREAT | O_APPEND | O_NONBLOCK | O_NOFOLLOW, 0644));
+  cgroups::Displaced displaced = TRY(cgroups::displaced_by(file.get()));
+  TRY(context(keeps_limits(displaced, limits), "{}", path));
+  if (!displaced.is_cgroup_file && ftruncate(file.get(), 0) != 0 && errno != EINVAL) {
+    return fail_errno("empty {}", path);
+  }
+  return sandbox::PidFile{std::move(file), "writepid " + path, displaced.is_cgroup_file ? "0" : ""};
+}
+
+}  // namespace
+
+Result<sandbox::Launch> plan_launch(const LaunchInputs& inputs) {
+  const Description& description = inputs.description;
+  sandbox::Launch launch{
+      .env = effective_env(description.env),
+      .storage = *description.storage,
+      .priority = description.priority,
+      .ioprio = description.ioprio,
+      .oom_score_adjust = description.oom_score_adjust,
+      .umask = description.umask,
+      .name = description.nice_name.value_or(""),
+      .capabilities = sandbox::CapabilitySets::all_of(*description.capabilities),
+      .seclabel = description.seclabel.value_or(""),
+      .workdir = *description.workdir,
+  };
+  plan_identity(inputs, launch);
+  for (const Rlimit& limit : effective_rlimits(description.rlimits)) {
+    launch.rlimits.push_back({limit.resource, limit.soft, limit.hard});
+  }
+  if (description.scratch->count != inputs.blueprint.root.furnishing.scratch_bytes) {
+    launch.scratch_bytes = description.scratch->count;
+  }
+  if (inputs.storage_folder >= 0 && launch.storage != StorageMode::kNone) {
+    launch.storage_tree = TRY(clone_storage(inputs.storage_folder, launch.storage));
+  }
+  if (!inputs.blueprint.shape.early_filter) launch.filter = *inputs.resolved.filter;
+  return launch;
+}
+
+Result<std::vector<sandbox::PidFile>> open_pid_files(const std::vector<std::string>& paths,
+                                                     const Description& explicit_limits) {
+  std::vector<sandbox::PidFile> files;
+  files.reserve(paths.size());
+  for (const std::string& path : paths) {
+    files.push_back(TRY(context(open_pid_file(path, explicit_limits), "writepid")));
+  }
+  return files;
+}
+
+void address_pid_files(std::vector<sandbox::PidFile>& files, pid_t pid) {
+  for (sandbox::PidFile& file : files) {
+    if (file.text.empty()) file.text = fmt::format("{}\n", pid);
+  }
+}
+
+}  // namespace brood::plan

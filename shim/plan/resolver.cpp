@@ -1,0 +1,87 @@
+#include "shim/plan/resolver.h"
+
+#include <linux/seccomp.h>
+#include <sys/stat.h>
+
+#include "policy/seccomp/seccomp.h"
+
+namespace brood::plan {
+namespace {
+
+constexpr size_t kMostRequestedFilters = 256;
+
+SharedFilter share(seccomp::Filter filter) {
+  if (filter.notifies) filter.flags |= SECCOMP_FILTER_FLAG_NEW_LISTENER;
+  return std::make_shared<sandbox::FilterProgram>(std::move(filter.program), filter.flags);
+}
+
+std::string filter_key(const Description& description) {
+  return fmt::format("{:x} {}", description.capabilities->bits, *description.seccomp);
+}
+
+Result<std::string> version_of(const std::string& profile) {
+  if (!profile.starts_with('/')) return profile;
+  struct stat info {};
+  TRY(check(stat(profile.c_str(), &info), "{}", profile));
+  if (!S_ISREG(info.st_mode)) return fail("{}: not a regular file", profile);
+  return fmt::format("{} {} {} {}.{}", info.st_dev, info.st_ino, info.st_size, info.st_ctim.tv_sec,
+                     info.st_ctim.tv_nsec);
+}
+
+}  // namespace
+
+Result<> Resolver::remember(const Description& description) {
+  Resolved found = TRY(resolve(description));
+  if (found.user) users_[*description.user] = *found.user;
+  for (const Group& group : found.groups) groups_[group.name] = group.gid;
+  filters_[filter_key(description)] = found.filter;
+  return {};
+}
+
+std::optional<Resolved> Resolver::recall(const Description& description) const {
+  auto filter = filters_.find(filter_key(description));
+  if (filter == filters_.end()) return std::nullopt;
+  Resolved found{.filter = filter->second, .may_load_early = description.seccomp == "default"};
+  if (description.user) {
+    if (!users_.contains(*description.user)) return std::nullopt;
+    found.user = users_.at(*description.user);
+  }
+  for (const std::string& name : description.groups.value_or(std::vector<std::string>())) {
+    if (!groups_.contains(name)) return std::nullopt;
+    found.groups.push_back({groups_.at(name), name});
+  }
+  return found;
+}
+
+Result<Resolved> Resolver::resolve(const Description& description) {
+  Resolved found{.may_load_early = description.seccomp == "default"};
+  found.filter = TRY(context(filter_for(description), "seccomp"));
+  if (description.user) found.user = TRY(context(find_user(*description.user), "user"));
+  for (const std::string& name : description.groups.value_or(std::vector<std::string>())) {
+    gid_t gid = TRY(context(find_group(name), "group"));
+    found.groups.push_back({gid, name});
+  }
+  return found;
+}
+
+Result<SharedFilter> Resolver::filter_for(const Description& description) {
+  std::string key = filter_key(description);
+  if (filters_.contains(key)) return filters_.at(key);
+
+  std::string version = TRY(version_of(*description.seccomp));
+  if (requested_filters_.size() >= kMostRequestedFilters) requested_filters_.clear();
+  Compiled& compiled = requested_filters_[key];
+  if (compiled.version != version) {
+    seccomp::Target target{.capabilities = description.capabilities->bits};
+    SharedFilter filter = share(TRY(seccomp::compile_profile(*description.seccomp, target)));
+    compiled = {version, filter};
+  }
+  return compiled.filter;
+}
+
+void use_learning_filter(Resolved& resolved) {
+  resolved.filter = share(seccomp::notify_all());
+  resolved.may_load_early = false;
+}
+
+}  // namespace brood::plan

@@ -1,0 +1,58 @@
+// Looks up what a description only names: users, groups and seccomp profiles.
+#pragma once
+
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "policy/accounts.h"
+#include "policy/description.h"
+#include "shim/sandbox/gate.h"
+
+namespace brood::plan {
+
+using SharedFilter = std::shared_ptr<const sandbox::FilterProgram>;
+
+struct Group {
+  gid_t gid = 0;
+  std::string name;
+};
+
+struct Resolved {
+  std::optional<User> user;
+  std::vector<Group> groups;
+  SharedFilter filter;
+  // Only the default profile is known to allow the steps that follow parking.
+  bool may_load_early = false;
+};
+
+class Resolver {
+ public:
+  // Looks everything up now, and keeps it. For the config's descriptions, before any thread starts.
+  Result<> remember(const Description& description);
+
+  // Answers from what was remembered, at once, on any thread.
+  std::optional<Resolved> recall(const Description& description) const;
+
+  // May be slow, and is for one thread only. Compiles a profile again only if its file has changed.
+  Result<Resolved> resolve(const Description& description);
+
+ private:
+  struct Compiled {
+    std::string version;
+    SharedFilter filter;
+  };
+  Result<SharedFilter> filter_for(const Description& description);
+
+  std::map<std::string, User> users_;
+  std::map<std::string, gid_t> groups_;
+  std::map<std::string, SharedFilter> filters_;
+  std::map<std::string, Compiled> requested_filters_;
+};
+
+// Swaps in the filter of `brood learn`, which reports every call.
+void use_learning_filter(Resolved& resolved);
+
+}  // namespace brood::plan

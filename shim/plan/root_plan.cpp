@@ -1,0 +1,217 @@
+#include "shim/plan/root_plan.h"
+
+#include <glob.h>
+#include <sys/stat.h>
+
+#include <algorithm>
+#include <nlohmann/json.hpp>
+
+#include "base/files.h"
+#include "base/json.h"
+#include "base/paths.h"
+#include "shim/plan/mount_options.h"
+
+namespace brood::plan {
+namespace {
+
+using sandbox::RootEntry;
+
+// All that a job sees of the host by default, read-only: its programs and libraries, and the parts
+// of /etc that they cannot do without. A file that not everyone may read is left out.
+// clang-format off
+constexpr const char* kFromHost[] = {
+    "/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32",
+    // the loader, and the links by which Debian picks cc, java or awk
+    "/etc/ld.so.cache", "/etc/ld.so.conf", "/etc/ld.so.conf.d", "/etc/alternatives",
+    // public tables
+    "/etc/os-release", "/etc/debian_version", "/etc/localtime", "/etc/timezone",
+    "/etc/locale.alias", "/etc/protocols", "/etc/services", "/etc/mime.types", "/etc/fonts",
+    "/etc/ssl/certs", "/etc/ssl/openssl.cnf", "/etc/pki/ca-trust/extracted", "/etc/pki/tls/certs",
+    // where language runtimes keep their stock settings
+    "/etc/java-*", "/etc/python3.*", "/etc/R", "/etc/php", "/etc/mono", "/etc/fpc*.cfg",
+    "/etc/matplotlibrc", "/etc/texmf", "/etc/ImageMagick-*",
+};
+// clang-format on
+
+constexpr const char* kDevices[] = {"/dev/null",   "/dev/zero",    "/dev/full",
+                                    "/dev/random", "/dev/urandom", "/dev/tty"};
+
+constexpr std::pair<const char*, const char*> kSymlinks[] = {
+    {"/dev/fd", "/proc/self/fd"},       {"/dev/stdin", "/proc/self/fd/0"},
+    {"/dev/stdout", "/proc/self/fd/1"}, {"/dev/stderr", "/proc/self/fd/2"},
+    {"/dev/ptmx", "pts/ptmx"},          {"/etc/mtab", "/proc/self/mounts"},
+};
+
+constexpr std::pair<const char*, const char*> kEtcFiles[] = {
+    {"/etc/passwd",
+     "root:x:0:0:root:/:/bin/sh\nnobody:x:65534:65534:nobody:/nonexistent:/usr/sbin/nologin\n"},
+    {"/etc/group", "root:x:0:\nnogroup:x:65534:\n"},
+    {"/etc/nsswitch.conf", "passwd: files\ngroup: files\nhosts: files dns\n"},
+};
+
+constexpr const char* kScratchPaths[] = {"/tmp", "/dev/shm"};
+
+// Uid 0 may write to these without any capability, and they act on the whole host.
+constexpr const char* kHostWideProc[] = {
+    "/proc/sys", "/proc/sysrq-trigger", "/proc/irq", "/proc/bus",
+    "/proc/fs",  "/proc/acpi",          "/proc/scsi"};
+
+constexpr const char* kReadOnly = "ro,nosuid,nodev";
+
+Result<RootEntry> mount_entry(RootEntry::Kind kind, const std::string& source,
+                              const std::string& target, const std::string& options) {
+  MountOptions parsed = TRY(parse_mount_options(options));
+  if (kind == RootEntry::kFilesystem) parsed.settings.push_back("source=" + source);
+  return RootEntry{kind, target, source, parsed.attributes, parsed.settings};
+}
+
+std::vector<std::string> matches_of(const char* pattern) {
+  glob_t found{};
+  glob(pattern, 0, nullptr, &found);
+  std::vector<std::string> paths(found.gl_pathv, found.gl_pathv + found.gl_pathc);
+  globfree(&found);
+  return paths;
+}
+
+class Planner {
+ public:
+  Root root;
+
+  Result<> bind(const std::string& source, const std::string& target, const char* options) {
+    root.fixed.entries.push_back(TRY(mount_entry(RootEntry::kBind, source, target, options)));
+    return {};
+  }
+
+  void add(RootEntry::Kind kind, const std::string& target, const std::string& source = "") {
+    root.fixed.entries.push_back({kind, target, source});
+  }
+
+  Result<> add_host_system() {
+    for (const char* pattern : kFromHost) {
+      for (const std::string& path : matches_of(pattern)) TRY(add_from_host(path));
+    }
+    for (auto [path, text] : kEtcFiles) add(RootEntry::kText, path, text);
+    // A zygote's /proc/self/exe leads to the host's own mount of /usr.
+    if (access("/usr", F_OK) == 0) root.landlock.readable.emplace_back("/usr");
+    return {};
+  }
+
+  Result<> add_devices_and_proc() {
+    for (const char* device : kDevices) TRY(bind(device, device, "ro,nosuid,noexec"));
+    for (auto [path, destination] : kSymlinks) add(RootEntry::kSymlink, path, destination);
+    for (const char* path : {"/tmp", "/dev/shm", "/dev/pts", sandbox::kStoragePath}) {
+      add(RootEntry::kFolder, path);
+    }
+    // Runtimes count and identify processors here.
+    constexpr const char* kCpus = "/sys/devices/system/cpu";
+    if (access(kCpus, F_OK) == 0) TRY(bind(kCpus, kCpus, kReadOnly));
+
+    RootEntry proc = TRY(mount_entry(RootEntry::kFilesystem, "proc", "/proc",
+                                     "nosuid,nodev,noexec,hidepid=invisible"));
+    RootEntry terminals = TRY(mount_entry(RootEntry::kFilesystem, "devpts", "/dev/pts",
+                                          "nosuid,noexec,ptmxmode=0666,mode=0620,max=64"));
+    // In a user namespace, a job's /proc can be mounted only where another is in sight.
+    root.fixed.entries.push_back(proc);
+    root.furnishing.filesystems = {proc, terminals};
+    root.landlock.readable.emplace_back("/");
+    root.landlock.writable = {"/tmp", "/dev", "/proc"};
+    return {};
+  }
+
+  void add_network_files(const Network& network) {
+    std::string hosts = "127.0.0.1 localhost\n127.0.1.1 brood\n::1 localhost ip6-localhost\n";
+    if (network.kind == Network::kHost) hosts += read_file("/etc/hosts").value_or("");
+    add(RootEntry::kText, "/etc/hosts", hosts);
+    add(RootEntry::kText, "/etc/hostname", "brood\n");
+    if (network.kind != Network::kNone) {
+      add(RootEntry::kText, "/etc/resolv.conf", read_file("/etc/resolv.conf").value_or(""));
+    }
+  }
+
+  // Whether the root shows the host's `path` already, under the same name.
+  bool shows(const std::string& path) const {
+    return std::ranges::any_of(root.fixed.entries, [&](const RootEntry& entry) {
+      bool mirrors = entry.kind == RootEntry::kSymlink || entry.source == entry.target;
+      return mirrors && is_within(path, entry.target);
+    });
+  }
+
+  Result<> add_bind(const Bind& wanted) {
+    TRY(check(access(wanted.source.c_str(), F_OK), "bind {}", wanted.source));
+    TRY(bind(wanted.source, wanted.target, wanted.writable ? "nosuid,nodev" : kReadOnly));
+    (wanted.writable ? root.landlock.writable : root.landlock.readable).push_back(wanted.target);
+    if (is_within("/etc/passwd", wanted.target) || is_within("/etc/group", wanted.target)) {
+      root.furnishing.own_accounts = false;
+    }
+    auto holds_it = [&](const std::string& folder) { return is_within(wanted.target, folder); };
+    std::vector<std::string>& uncover = root.furnishing.uncover;
+    if (std::ranges::any_of(kScratchPaths, holds_it) && std::ranges::none_of(uncover, holds_it)) {
+      uncover.push_back(wanted.target);
+    }
+    return {};
+  }
+
+ private:
+  // Small files are copied, since each mount adds to the cost of every sandbox.
+  Result<> add_from_host(const std::string& path) {
+    struct stat info {};
+    Result<std::string> real = real_path(path);
+    if (!real || stat(real->c_str(), &info) != 0 || (info.st_mode & S_IROTH) == 0) return {};
+    if (*real != path && is_within(*real, "/usr") && path != "/usr") {
+      add(RootEntry::kSymlink, path, *real);
+    } else if (S_ISDIR(info.st_mode)) {
+      TRY(bind(path, path, kReadOnly));
+    } else if (S_ISREG(info.st_mode)) {
+      add(RootEntry::kCopy, path, path);
+    }
+    return {};
+  }
+};
+
+}  // namespace
+
+Result<std::string> find_rootfs(const std::string& path) {
+  TRY(context(open_file(path, O_PATH | O_DIRECTORY), "rootfs"));
+  std::string config_path = join_path(path, "config.json");
+  if (access(config_path.c_str(), F_OK) != 0) return path;
+  Json config = TRY(context(read_json_file(config_path), "rootfs"));
+  if (!config.contains("ociVersion")) return path;
+  Json::json_pointer field("/root/path");
+  if (!config.contains(field) || !config[field].is_string()) {
+    return fail("rootfs: {}: root.path is missing", config_path);
+  }
+  std::string root = join_path(path, config[field].get<std::string>());
+  TRY(context(open_file(root, O_PATH | O_DIRECTORY), "rootfs"));
+  return root;
+}
+
+Result<Root> plan_root(const Description& description, const std::vector<std::string>& shared_paths,
+                       bool runs_as_root) {
+  Planner planner;
+  planner.root.furnishing.scratch_bytes = description.scratch->count;
+  if (!description.rootfs) TRY(planner.add_host_system());
+  TRY(planner.add_devices_and_proc());
+  planner.add_network_files(*description.network);
+  if (description.rootfs) {
+    planner.root.fixed.rootfs = TRY(find_rootfs(*description.rootfs));
+    planner.root.landlock.writable.emplace_back("/");
+  }
+  if (runs_as_root) {
+    planner.root.furnishing.read_only.assign(kHostWideProc, std::end(kHostWideProc));
+  }
+
+  std::vector<std::string> shared = shared_paths;
+  std::ranges::sort(shared);
+  for (const std::string& path : shared) {
+    if (is_within("/tmp", path))
+      return fail("a zygote may not share all of {} with its jobs", path);
+    if (!planner.shows(path)) TRY(planner.add_bind({path, path}));
+  }
+  // Outer ones first, whatever order they were given in.
+  std::vector<Bind> binds = description.binds;
+  std::ranges::stable_sort(binds, {}, &Bind::target);
+  for (const Bind& bind : binds) TRY(planner.add_bind(bind));
+  return std::move(planner.root);
+}
+
+}  // namespace brood::plan

@@ -1,0 +1,26 @@
+// Decides what a job's root holds. Reads the host's file system, and changes nothing.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "policy/description.h"
+#include "shim/sandbox/plan.h"
+#include "shim/sandbox/root.h"
+
+namespace brood::plan {
+
+struct Root {
+  sandbox::RootPlan fixed;
+  sandbox::FurnishPlan furnishing;
+  sandbox::LandlockPlan landlock;
+};
+
+// `shared_paths` are those that the zygote shows to its jobs.
+Result<Root> plan_root(const Description& description, const std::vector<std::string>& shared_paths,
+                       bool runs_as_root);
+
+// The root folder of `path`, which is either that folder or an OCI bundle.
+Result<std::string> find_rootfs(const std::string& path);
+
+}  // namespace brood::plan

@@ -1,0 +1,177 @@
+#include "shim/pool/pool.h"
+
+#include <algorithm>
+
+#include "base/log.h"
+#include "base/process.h"
+
+namespace brood::pool {
+namespace {
+
+using namespace std::chrono_literals;
+
+// More at once would only lengthen each one's wait for the zygote, which forks one at a time.
+constexpr size_t kMostBuilding = 4;
+constexpr size_t kMostBuildingCustom = 2;
+
+// A short job is over by then, and its end starts the refill sooner.
+constexpr auto kRefillDelay = 10ms;
+constexpr auto kShrinkInterval = 5s;
+
+// A spare may be lost by chance, as to the OOM killer. This many in a row is no chance.
+constexpr int kFailuresTolerated = 3;
+
+}  // namespace
+
+Pool::Pool(Host& host, std::string name, size_t fewest, size_t most, Source source)
+    : host_(host),
+      name_(std::move(name)),
+      fewest_(fewest),
+      most_(most),
+      source_(std::move(source)),
+      target_(fewest) {}
+
+void Pool::open(SharedBlueprint blueprint, pid_t zygote, bool prove) {
+  blueprint_ = std::move(blueprint);
+  zygote_ = zygote;
+  proving_ = prove;
+  failures_ = 0;
+  refill();
+}
+
+void Pool::close() {
+  blueprint_ = nullptr;
+  proving_ = false;
+  parked_.clear();
+  building_custom_ = 0;
+  for (auto& [id, building] : std::exchange(building_, {})) {
+    std::shared_ptr<Taker> taker = building.order ? building.order->taker.lock() : nullptr;
+    if (taker) (*taker)(fail_code(EAGAIN, "the zygote died"));
+  }
+}
+
+void Pool::fail_waiting(const std::string& cause) {
+  while (!waiting_.empty()) waiting_.pop()(fail("{}", cause));
+  while (!orders_.empty()) {
+    if (auto taker = orders_.pop().taker.lock()) (*taker)(fail("{}", cause));
+  }
+}
+
+std::unique_ptr<Sandbox> Pool::take() {
+  if (parked_.empty()) return nullptr;
+  std::unique_ptr<Sandbox> sandbox = std::move(parked_.front());
+  parked_.pop_front();
+  if (parked_.empty()) grow();
+  if (parked_.empty() || !refill_timer_) refill_after(parked_.empty() ? 0ms : kRefillDelay);
+  return sandbox;
+}
+
+events::Subscription Pool::wait(const std::string& tenant, SharedBlueprint custom, Taker taker) {
+  refill_after(0ms);
+  if (!custom) {
+    grow();
+    return waiting_.push(tenant, std::move(taker));
+  }
+  auto shared = std::make_shared<Taker>(std::move(taker));
+  auto place = std::make_shared<events::Subscription>(orders_.push(tenant, {custom, shared}));
+  return events::Subscription([shared, place] {});  // holds both until it ends
+}
+
+void Pool::refill() {
+  refill_timer_ = {};
+  while (blueprint_ && building_custom_ < kMostBuildingCustom && !orders_.empty()) {
+    start_building(orders_.pop());
+  }
+  auto under_way = [this] { return building_.size() - building_custom_; };
+  auto wanted = [this] { return proving_ ? 1 : target_ + waiting_.size(); };
+  // A failure sets the timer, and so ends this round.
+  while (blueprint_ && !refill_timer_ && under_way() < (failures_ > 0 ? 1 : kMostBuilding) &&
+         parked_.size() + under_way() < wanted()) {
+    start_building(std::nullopt);
+  }
+}
+
+void Pool::start_building(std::optional<Order> order) {
+  uint64_t id = ++serial_;
+  Sandbox::Owner& self = *this;
+  auto sandbox = std::make_unique<Sandbox>(host_, id, order ? order->blueprint : blueprint_, self);
+  Sandbox& started = *sandbox;
+  if (order) ++building_custom_;
+  building_.emplace(id, Building{std::move(sandbox), std::move(order)});
+  if (Result<> built = started.build(); !built) on_failure(started, built.error().message);
+}
+
+Pool::Building Pool::finish_building(const Sandbox& sandbox) {
+  Building building = std::move(building_.extract(sandbox.id()).mapped());
+  if (building.order) --building_custom_;
+  return building;
+}
+
+Result<> Pool::fork_spare(Sandbox& /*sandbox*/, message::Fork order) {
+  return source_.fork(std::move(order));
+}
+
+void Pool::on_forked(message::Forked forked) {
+  auto building = building_.find(forked.sandbox);
+  if (building != building_.end()) building->second.sandbox->on_forked(std::move(forked), zygote_);
+}
+
+void Pool::on_ready(Sandbox& sandbox) {
+  Building built = finish_building(sandbox);
+  refill_after(0ms);
+  if (built.order) {
+    if (auto taker = built.order->taker.lock()) (*taker)(std::move(built.sandbox));
+    return;
+  }
+  failures_ = 0;
+  if (std::exchange(proving_, false)) source_.on_proven({});
+  if (!waiting_.empty()) {
+    waiting_.pop()(std::move(built.sandbox));
+  } else if (parked_.size() < most_) {
+    parked_.push_back(std::move(built.sandbox));
+  }
+}
+
+void Pool::on_failure(Sandbox& sandbox, const std::string& cause) {
+  if (!building_.contains(sandbox.id())) {
+    log("zygote {}: a parked spare was lost: {}", name_, cause);
+    refill_after(0ms);
+    std::erase_if(parked_, [&](const auto& parked) { return parked.get() == &sandbox; });
+    return;
+  }
+  Building failed = finish_building(sandbox);
+  if (!failed.order) return note_failure(cause);
+  refill_after(0ms);
+  if (auto taker = failed.order->taker.lock()) (*taker)(fail("{}", cause));
+}
+
+void Pool::on_exit(Sandbox& sandbox, std::optional<events::Exit> exit) {
+  on_failure(sandbox, exit ? "the spare " + describe_status(exit->status) : "the spare died");
+}
+
+void Pool::note_failure(const std::string& cause) {
+  failures_ = std::min(failures_ + 1, 10);
+  refill_after(waiting_.empty() ? 1ms * (1 << failures_) : 1ms);
+  if (failures_ < kFailuresTolerated) return;
+  if (std::exchange(proving_, false)) return source_.on_proven(fail("{}", cause));
+  if (failures_ == kFailuresTolerated) log("zygote {}: cannot make a spare: {}", name_, cause);
+  if (!waiting_.empty()) waiting_.pop()(fail("{}", cause));
+}
+
+void Pool::refill_after(events::Clock::duration delay) {
+  refill_timer_ = host_.loop->after(delay, [this] { refill(); });
+}
+
+void Pool::grow() {
+  target_ = std::min(most_, target_ + 1);
+  if (target_ > fewest_) shrink_timer_ = host_.loop->after(kShrinkInterval, [this] { shrink(); });
+}
+
+// The pool has not run dry for a while.
+void Pool::shrink() {
+  target_ = std::max(fewest_, target_ / 2);
+  while (parked_.size() > target_) parked_.pop_back();
+  if (target_ > fewest_) shrink_timer_ = host_.loop->after(kShrinkInterval, [this] { shrink(); });
+}
+
+}  // namespace brood::pool

@@ -1,0 +1,88 @@
+// One zygote's parked spares, and the requests that wait for one.
+#pragma once
+
+#include <deque>
+#include <functional>
+#include <map>
+#include <memory>
+
+#include "shim/events/fair_queue.h"
+#include "shim/pool/sandbox.h"
+
+namespace brood::pool {
+
+using SharedBlueprint = std::shared_ptr<const plan::Blueprint>;
+
+class Pool final : Sandbox::Owner {
+ public:
+  using Taker = std::function<void(Result<std::unique_ptr<Sandbox>>)>;
+
+  struct Source {
+    std::function<Result<>(message::Fork)> fork;
+    // Told how the first spare went, which shows whether the zygote can serve at all.
+    std::function<void(Result<>)> on_proven;
+  };
+
+  Pool(Host& host, std::string name, size_t fewest, size_t most, Source source);
+
+  // The zygote is ready to fork. `prove` builds a spare even if the pool keeps none.
+  void open(SharedBlueprint blueprint, pid_t zygote, bool prove);
+  // The zygote is gone. Requests go on waiting.
+  void close();
+  void fail_waiting(const std::string& cause);
+  void on_forked(message::Forked forked);
+
+  // A parked spare, or null. The pool refills a little later, so as not to compete with the job.
+  std::unique_ptr<Sandbox> take();
+  // Waits, in turn with other tenants, for the next spare; with `custom`, for one made to order.
+  [[nodiscard]] events::Subscription wait(const std::string& tenant, SharedBlueprint custom,
+                                          Taker taker);
+  void refill();
+
+  size_t parked() const { return parked_.size(); }
+
+ private:
+  struct Order {
+    SharedBlueprint blueprint;
+    std::weak_ptr<Taker> taker;
+  };
+  struct Building {
+    std::unique_ptr<Sandbox> sandbox;
+    std::optional<Order> order;
+  };
+
+  Result<> fork_spare(Sandbox& sandbox, message::Fork order) override;
+  void on_ready(Sandbox& sandbox) override;
+  void on_failure(Sandbox& sandbox, const std::string& cause) override;
+  void on_exit(Sandbox& sandbox, std::optional<events::Exit> exit) override;
+
+  void start_building(std::optional<Order> order);
+  Building finish_building(const Sandbox& sandbox);
+  void note_failure(const std::string& cause);
+  void refill_after(events::Clock::duration delay);
+  void grow();
+  void shrink();
+
+  Host& host_;
+  std::string name_;
+  size_t fewest_;
+  size_t most_;
+  Source source_;
+
+  SharedBlueprint blueprint_;  // null while closed
+  pid_t zygote_ = 0;
+  bool proving_ = false;
+  size_t target_;
+  uint64_t serial_ = 0;
+  int failures_ = 0;  // in a row
+
+  std::deque<std::unique_ptr<Sandbox>> parked_;
+  std::map<uint64_t, Building> building_;
+  size_t building_custom_ = 0;
+  events::FairQueue<Taker> waiting_;
+  events::FairQueue<Order> orders_;
+  events::Subscription refill_timer_;
+  events::Subscription shrink_timer_;
+};
+
+}  // namespace brood::pool

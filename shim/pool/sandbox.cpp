@@ -1,0 +1,124 @@
+#include "shim/pool/sandbox.h"
+
+#include <poll.h>
+
+#include <csignal>
+
+#include "base/process.h"
+
+namespace brood::pool {
+
+Result<> Sandbox::Owner::fork_spare(Sandbox& /*sandbox*/, message::Fork /*order*/) {
+  return fail("the sandbox has a spare already");
+}
+
+Sandbox::Sandbox(Host& host, uint64_t id, std::shared_ptr<const plan::Blueprint> blueprint,
+                 Owner& owner)
+    : host_(host), id_(id), blueprint_(std::move(blueprint)), owner_(&owner) {}
+
+// A keeper that has not reported yet exits when it finds its channel closed.
+Sandbox::~Sandbox() { host_.janitor->dispose(std::move(keeper_), std::move(cgroups_)); }
+
+Result<> Sandbox::build() {
+  KeeperLink::Handlers handlers{
+      [this](message::FromKeeper news) { on_keeper(std::move(news)); },
+      [this] { owner_->on_failure(*this, "the sandbox's keeper was killed"); }};
+  TRY(host_.builder->start_keeper(keeper_link_, handlers, TRY(blueprint_->keeper_order())));
+  making_cgroup_ = host_.cgroup_worker->run(
+      [parent = host_.cgroup, limits = blueprint_->limits] {
+        return JobCgroup::make(parent, limits);
+      },
+      [this](Result<JobCgroup> cgroup) {
+        if (!cgroup) return owner_->on_failure(*this, cgroup.error().message);
+        cgroups_.push_back(std::move(*cgroup));
+        fork_when_built();
+      });
+  return {};
+}
+
+void Sandbox::on_keeper(message::FromKeeper news) {
+  std::visit(Overloaded{
+                 [this](message::Built& built) {
+                   keeper_ = std::move(built.handle);
+                   fork_when_built();
+                 },
+                 [this](message::Failed& failed) { owner_->on_failure(*this, failed.cause); },
+                 [this](message::Drained& drained) { owner_->on_drained(drained.overflowed); },
+             },
+             news);
+}
+
+void Sandbox::fork_when_built() {
+  if (!keeper_ || cgroups_.empty()) return;
+  if (Result<> asked = request_fork(); !asked) owner_->on_failure(*this, asked.error().message);
+}
+
+Result<> Sandbox::request_fork() {
+  // Once the zygote has named the spare, its wait status says more than a closed channel does.
+  auto on_closed = [this] {
+    if (pid_ == 0) owner_->on_failure(*this, "the spare died as it was forked");
+  };
+  Fd channel = TRY(spare_link_.open(
+      *host_.loop, {[this](message::FromSpare news) { on_spare(std::move(news)); }, on_closed}));
+  // The plan goes straight to the spare, so the zygote's memory never holds it.
+  Fd keeper = TRY(duplicate(keeper_.get()));
+  TRY(spare_link_.send(
+      blueprint_->preparation(std::move(keeper), std::move(cgroups_[0].entrances))));
+  keeper = TRY(duplicate(keeper_.get()));
+  return owner_->fork_spare(*this, {id_, std::move(keeper), std::move(channel)});
+}
+
+void Sandbox::on_forked(message::Forked forked, pid_t zygote) {
+  pid_ = forked.pid;
+  spare_ = std::move(forked.pidfd);
+  exit_watch_ = host_.children.watch(pid_, zygote, [this](auto exit) { on_spare_exit(exit); });
+  if (prepared_) owner_->on_ready(*this);
+}
+
+void Sandbox::on_spare(message::FromSpare news) {
+  if (auto* failed = std::get_if<message::Failed>(&news)) {
+    return owner_->on_failure(*this, failed->cause);
+  }
+  if (Fd& listener = std::get<message::Done>(news).listener) listener_ = std::move(listener);
+  prepared_ = true;
+  if (launched_) spare_link_.close();  // from here on, the process is the job's
+  if (pid_ != 0) owner_->on_ready(*this);
+}
+
+void Sandbox::on_spare_exit(std::optional<events::Exit> exit) {
+  // What the spare and the keeper said came first, on other channels.
+  std::weak_ptr<bool> alive = alive_;
+  spare_link_.read_one();
+  if (!alive.expired()) keeper_link_.read_one();
+  if (!alive.expired()) owner_->on_exit(*this, exit);
+}
+
+Result<> Sandbox::launch(sandbox::Launch plan) {
+  if (!spare_link_) return fail_code(EPIPE, "reach the spare");
+  // A `writepid` cgroup is joined after the job's own.
+  std::vector<sandbox::PidFile> files =
+      plan::cgroup_pid_files(std::move(cgroups_.back().entrances));
+  plan.pid_files.insert(plan.pid_files.begin(), std::make_move_iterator(files.begin()),
+                        std::make_move_iterator(files.end()));
+  launched_ = true;
+  return context(spare_link_.send(std::move(plan)), "reach the spare");
+}
+
+Result<> Sandbox::signal(int number, bool whole_group) const {
+  // The pidfd shows that the pid, and so the group, is still this job's.
+  TRY(signal_pidfd(spare_.get(), whole_group ? 0 : number));
+  if (whole_group) TRY(check(kill(-pid_, number), "send signal {}", number));
+  return {};
+}
+
+bool Sandbox::payload_has_exited() const {
+  pollfd exited{spare_.get(), POLLIN, 0};
+  return poll(&exited, 1, 0) > 0;
+}
+
+void Sandbox::kill_all() {
+  keeper_link_.close();
+  (void)signal_pidfd(keeper_.get(), SIGKILL);  // fails only if it is dead already
+}
+
+}  // namespace brood::pool

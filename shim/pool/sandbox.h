@@ -1,0 +1,87 @@
+// The daemon's handle on one sandbox: a keeper, a cgroup and the spare that becomes its job.
+//
+//   cgroup worker: make the cgroup ─┐
+//   keeper: namespaces and root ────┴─▶ zygote: fork ─▶ spare: prepare ─▶ parked ─▶ launch
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "shim/plan/blueprint.h"
+#include "shim/pool/host.h"
+#include "shim/pool/job_cgroup.h"
+
+namespace brood::pool {
+
+class Sandbox {
+ public:
+  // Told what happens: first the pool, then the job. Any call may destroy the Sandbox.
+  class Owner {
+   public:
+    // The keeper and the cgroup are ready. Only before parking.
+    virtual Result<> fork_spare(Sandbox& sandbox, message::Fork order);
+    // The spare has parked or, after launch(), handed control to the payload.
+    virtual void on_ready(Sandbox& sandbox) = 0;
+    virtual void on_failure(Sandbox& sandbox, const std::string& cause) = 0;
+    virtual void on_exit(Sandbox& sandbox, std::optional<events::Exit> exit) = 0;
+    virtual void on_drained(bool /*overflowed*/) {}
+
+   protected:
+    ~Owner() = default;
+  };
+
+  Sandbox(Host& host, uint64_t id, std::shared_ptr<const plan::Blueprint> blueprint, Owner& owner);
+  Sandbox(const Sandbox&) = delete;
+  Sandbox& operator=(const Sandbox&) = delete;
+  ~Sandbox();
+
+  Result<> build();
+  void on_forked(message::Forked forked, pid_t zygote);
+  void hand_to(Owner& owner) { owner_ = &owner; }
+
+  // Has the spare move to another cgroup as it launches.
+  void move_to(JobCgroup cgroup) { cgroups_.push_back(std::move(cgroup)); }
+  Result<> launch(sandbox::Launch plan);
+  Result<> tell_keeper(const message::ToKeeper& order) const { return keeper_link_.send(order); }
+
+  Result<> signal(int number, bool whole_group) const;
+  bool payload_has_exited() const;
+  // Kills everything inside. The keeper's pidfd is readable once that is done.
+  void kill_all();
+
+  uint64_t id() const { return id_; }
+  pid_t pid() const { return pid_; }
+  int keeper() const { return keeper_.get(); }
+  int seccomp_listener() const { return listener_.get(); }
+  const plan::Blueprint& blueprint() const { return *blueprint_; }
+  cgroups::JobGroup& cgroup() const { return *cgroups_.back().group; }
+
+ private:
+  void on_keeper(message::FromKeeper news);
+  void on_spare(message::FromSpare news);
+  void on_spare_exit(std::optional<events::Exit> exit);
+  void fork_when_built();
+  Result<> request_fork();
+
+  Host& host_;
+  uint64_t id_;
+  std::shared_ptr<const plan::Blueprint> blueprint_;
+  Owner* owner_;
+
+  events::Subscription making_cgroup_;
+  std::vector<JobCgroup> cgroups_;  // the job's is the last
+
+  KeeperLink keeper_link_;
+  Fd keeper_;
+
+  events::Link<message::FromSpare, message::ToSpare> spare_link_;
+  pid_t pid_ = 0;
+  Fd spare_;
+  events::Subscription exit_watch_;
+  Fd listener_;
+  bool prepared_ = false;
+  bool launched_ = false;
+  std::shared_ptr<bool> alive_ = std::make_shared<bool>();
+};
+
+}  // namespace brood::pool

@@ -1,0 +1,53 @@
+#include "shim/pool/zygote_command.h"
+
+#include <cstdlib>
+
+#include "base/paths.h"
+
+namespace brood::pool {
+namespace {
+
+Result<std::string> find_operators_program(const std::string& name) {
+  const char* search_path = getenv("PATH");
+  std::string path = TRY(find_program(name, search_path ? search_path : "/usr/bin:/bin"));
+  TRY(check(access(path.c_str(), X_OK), "{}", path));
+  return join_path(TRY(current_directory()), path);
+}
+
+// That of its jobs, and nothing of the daemon's. But a job's home is its own /tmp, and the zygote's
+// /tmp is the host's, where anyone could leave code for an interpreter to find.
+std::vector<std::string> environment_of(const ZygoteConfig& config) {
+  std::vector<std::string> env = default_description().env;
+  env.emplace_back("HOME=/nonexistent");
+  env.insert(env.end(), config.options.env.begin(), config.options.env.end());
+  return effective_env(env);
+}
+
+}  // namespace
+
+Result<ZygoteCommand> zygote_command(const ZygoteConfig& config) {
+  ZygoteCommand command;
+  message::Exec& exec = command.exec;
+  message::Welcome& welcome = command.welcome;
+  exec.env = environment_of(config);
+  exec.folder = config.folder;
+  welcome.bounding_set = config.options.capabilities.value_or(Capabilities{});
+  for (const Preload& preload : config.preloads) {
+    welcome.preloads.push_back(preload.entry);
+    if (preload.entry.starts_with('/')) welcome.needed_paths.push_back(preload.entry);
+  }
+
+  if (config.command.empty()) {
+    exec.argv.push_back(TRY(helper_path(fmt::format("brood-{}", to_string(config.kind)))));
+  } else {
+    exec.argv = config.command;
+    exec.argv[0] = TRY(find_operators_program(config.command[0]));
+    welcome.needed_paths.push_back(exec.argv[0]);
+    welcome.command = exec.argv;
+  }
+  if (config.kind == ZygoteKind::kPython) exec.argv.push_back(TRY(helper_path("python_zygote.py")));
+  exec.program = exec.argv[0];
+  return command;
+}
+
+}  // namespace brood::pool

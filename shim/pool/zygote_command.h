@@ -1,0 +1,16 @@
+// The program that is a zygote of each kind, and what it is told as it starts.
+#pragma once
+
+#include "policy/config.h"
+#include "shim/sandbox/messages.h"
+
+namespace brood::pool {
+
+struct ZygoteCommand {
+  message::Exec exec;  // less the identity and the hidden folder
+  message::Welcome welcome;
+};
+
+Result<ZygoteCommand> zygote_command(const ZygoteConfig& config);
+
+}  // namespace brood::pool

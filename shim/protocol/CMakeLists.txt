@@ -1,0 +1,1 @@
+brood_library(brood_protocol brood_policy)

@@ -1,0 +1,127 @@
+#include "shim/protocol/reply.h"
+
+#include <unistd.h>
+
+#include <nlohmann/json.hpp>
+
+#include "base/base64.h"
+#include "base/json.h"
+#include "base/text.h"
+
+namespace brood::protocol {
+namespace {
+
+constexpr std::string_view kVerdicts[] = {"ok",     "exit",   "signal",  "timeout",   "cpu-time",
+                                          "memory", "output", "seccomp", "cancelled", "error"};
+
+// The event and the tag come first, where a person reading a long line looks for them.
+std::string line(std::string_view event, std::string_view tag, const Json& members) {
+  std::string text = fmt::format(R"({{"event":"{}")", event);
+  if (!tag.empty()) text.append(R"(,"tag":)").append(tag);
+  if (members.empty()) return text + "}\n";
+  return text.append(",").append(json_text(members), 1).append("\n");
+}
+
+void add_stream(Json& members, const std::string& name, const std::string& bytes) {
+  members[name] = bytes;
+  if (!is_utf8(bytes)) members[name + "_base64"] = to_base64(bytes);
+}
+
+Json describe(const std::vector<TenantStatus>& tenants) {
+  Json list = Json::array();
+  for (const TenantStatus& tenant : tenants) {
+    Json& entry = list.emplace_back(
+        Json{{"name", tenant.name}, {"running", tenant.running}, {"queued", tenant.queued}});
+    if (tenant.quota) {
+      entry["quota_bytes"] = tenant.quota->bytes.count;
+      entry["quota_inodes"] = tenant.quota->inodes;
+    }
+    if (tenant.stored) {
+      entry["uid"] = tenant.stored->uid;
+      entry["used_bytes"] = tenant.stored->bytes;
+      entry["used_inodes"] = tenant.stored->inodes;
+    }
+  }
+  return list;
+}
+
+}  // namespace
+
+std::string_view to_string(Verdict verdict) { return kVerdicts[static_cast<int>(verdict)]; }
+
+std::string started_line(std::string_view tag, const std::string& id, pid_t pid) {
+  return line("started", tag, {{"id", id}, {"pid", pid}});
+}
+
+std::string finished_line(std::string_view tag, const Outcome& outcome) {
+  Json members;
+  members["id"] = outcome.id;
+  members["verdict"] = to_string(outcome.verdict);
+  members["exit_code"] = outcome.exit_code;
+  members["wall_us"] = outcome.wall.count();
+  members["cpu_us"] = outcome.cpu.count();
+  members["queued_us"] = outcome.queued.count();
+  members["memory_peak_bytes"] = outcome.memory_peak_bytes;
+  members["warm"] = outcome.warm;
+  if (outcome.signal) members["signal"] = *outcome.signal;
+  if (!outcome.syscall.empty()) members["syscall"] = outcome.syscall;
+  if (!outcome.message.empty()) members["message"] = outcome.message;
+  if (outcome.learned) members["syscalls"] = *outcome.learned;
+  if (outcome.captured) {
+    add_stream(members, "stdout", outcome.captured->out);
+    add_stream(members, "stderr", outcome.captured->err);
+  }
+  return line("finished", tag, members);
+}
+
+std::string status_line(std::string_view tag, const DaemonStatus& status) {
+  Json zygotes = Json::array();
+  for (const ZygoteStatus& zygote : status.zygotes) {
+    zygotes.push_back({{"name", zygote.name},
+                       {"kind", zygote.kind},
+                       {"state", zygote.state},
+                       {"pid", zygote.pid},
+                       {"spares", zygote.spares},
+                       {"fewest_spares", zygote.fewest_spares},
+                       {"most_spares", zygote.most_spares},
+                       {"warm_jobs", zygote.warm_jobs},
+                       {"cold_jobs", zygote.cold_jobs},
+                       {"preload_us", zygote.preload.count()}});
+  }
+  return line("status", tag,
+              {{"version", BROOD_VERSION},
+               {"pid", getpid()},
+               {"state", status.state},
+               {"running", status.running},
+               {"queued", status.queued},
+               {"zygotes", zygotes},
+               {"tenants", describe(status.tenants)}});
+}
+
+std::string jobs_line(std::string_view tag, const std::vector<JobStatus>& jobs) {
+  Json list = Json::array();
+  for (const JobStatus& job : jobs) {
+    list.push_back({{"id", job.id},
+                    {"state", job.state},
+                    {"pid", job.pid != 0 ? Json(job.pid) : Json()},
+                    {"zygote", job.zygote},
+                    {"tenant", job.tenant ? Json(job.tenant->str()) : Json()},
+                    {"argv", job.argv},
+                    {"age_us", job.age.count()}});
+  }
+  return line("jobs", tag, {{"jobs", list}});
+}
+
+std::string tenants_line(std::string_view tag, const std::vector<TenantStatus>& tenants) {
+  return line("tenants", tag, {{"tenants", describe(tenants)}});
+}
+
+std::string done_line(std::string_view tag) { return line("done", tag, Json::object()); }
+
+std::string error_line(std::string_view tag, const Error& error) {
+  Json members = {{"message", error.message}};
+  if (error.message.starts_with("busy:")) members["busy"] = true;
+  return line("error", tag, members);
+}
+
+}  // namespace brood::protocol

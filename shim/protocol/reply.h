@@ -1,0 +1,108 @@
+// Replies of the JSON protocol (docs/protocol.md). Each function gives one line, newline included.
+// `tag` is JSON text from the request, or empty.
+#pragma once
+
+#include <sys/types.h>
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "policy/values.h"
+
+namespace brood::protocol {
+
+enum class Verdict : uint8_t {
+  kOk,
+  kExit,
+  kSignal,
+  kTimeout,
+  kCpuTime,
+  kMemory,
+  kOutput,
+  kSeccomp,
+  kCancelled,
+  kError,
+};
+std::string_view to_string(Verdict verdict);
+
+// What `brood run` exits with, besides the job's own codes.
+constexpr int kExitTimeLimit = 124;
+constexpr int kExitBroodFailed = 125;
+
+struct Outcome {
+  std::string id;
+  Verdict verdict = Verdict::kError;
+  int exit_code = kExitBroodFailed;
+  std::optional<int> signal;
+  std::string syscall;  // with kSeccomp
+  std::string message;  // with kError and kCancelled
+  Duration wall{};
+  Duration cpu{};
+  Duration queued{};
+  uint64_t memory_peak_bytes = 0;
+  bool warm = false;
+
+  struct Captured {
+    std::string out;
+    std::string err;
+  };
+  std::optional<Captured> captured;
+  std::optional<std::vector<std::string>> learned;
+};
+
+struct ZygoteStatus {
+  std::string name;
+  std::string_view kind;
+  std::string_view state;
+  pid_t pid = 0;
+  size_t spares = 0;
+  size_t fewest_spares = 0;
+  size_t most_spares = 0;
+  uint64_t warm_jobs = 0;
+  uint64_t cold_jobs = 0;
+  Duration preload{};
+};
+
+struct TenantStatus {
+  std::string name;
+  size_t running = 0;
+  size_t queued = 0;
+  std::optional<Quota> quota;
+
+  struct Stored {
+    uid_t uid = 0;
+    uint64_t bytes = 0;
+    uint64_t inodes = 0;
+  };
+  std::optional<Stored> stored;
+};
+
+struct DaemonStatus {
+  std::string_view state;
+  size_t running = 0;
+  size_t queued = 0;
+  std::vector<ZygoteStatus> zygotes;
+  std::vector<TenantStatus> tenants;
+};
+
+struct JobStatus {
+  std::string id;
+  std::string_view state;
+  pid_t pid = 0;
+  std::string zygote;
+  std::optional<TenantName> tenant;
+  std::vector<std::string> argv;
+  Duration age{};
+};
+
+std::string started_line(std::string_view tag, const std::string& id, pid_t pid);
+std::string finished_line(std::string_view tag, const Outcome& outcome);
+std::string status_line(std::string_view tag, const DaemonStatus& status);
+std::string jobs_line(std::string_view tag, const std::vector<JobStatus>& jobs);
+std::string tenants_line(std::string_view tag, const std::vector<TenantStatus>& tenants);
+std::string done_line(std::string_view tag);
+// An error that starts with "busy" is marked as one that may pass.
+std::string error_line(std::string_view tag, const Error& error);
+
+}  // namespace brood::protocol

@@ -1,0 +1,243 @@
+#include "shim/protocol/request.h"
+
+#include <nlohmann/json.hpp>
+
+#include "base/base64.h"
+#include "base/channel.h"
+#include "base/json.h"
+#include "base/text.h"
+#include "policy/config.h"
+#include "policy/options.h"
+
+namespace brood::protocol {
+namespace {
+
+Failure wrong_type(const Json& value, std::string_view wanted) {
+  return fail("expected {}, got {}", wanted, value.type_name());
+}
+
+Result<std::string> decode(const Json& value) {
+  if (!value.is_string()) return wrong_type(value, "a base64 string");
+  std::optional<std::string> bytes = from_base64(value.get_ref<const std::string&>());
+  if (!bytes) return fail("not valid base64");
+  return *std::move(bytes);
+}
+
+// A string, or {"base64": "..."} for bytes that are not UTF-8.
+Result<std::string> to_bytes(const Json& value) {
+  if (value.is_string()) return value.get<std::string>();
+  if (value.is_object() && value.size() == 1 && value.contains("base64")) {
+    return decode(value["base64"]);
+  }
+  return wrong_type(value, "a string");
+}
+
+Json from_bytes(const std::string& bytes) {
+  return is_utf8(bytes) ? Json(bytes) : Json{{"base64", to_base64(bytes)}};
+}
+
+Result<std::string> to_scalar(const Json& value) {
+  return value.is_number() ? value.dump() : to_bytes(value);
+}
+
+Result<bool> to_flag(const Json& value) {
+  if (!value.is_boolean()) return wrong_type(value, "true or false");
+  return value.get<bool>();
+}
+
+Result<TenantName> to_tenant(const Json& value) { return TenantName::parse(TRY(to_bytes(value))); }
+Result<int> to_signal(const Json& value) { return parse_signal(TRY(to_scalar(value))); }
+
+// Reads a request's members, and notices those that nobody asked for.
+class Fields {
+ public:
+  explicit Fields(const Json& object) : object_(object) {}
+
+  // Leaves `into` as it is if the member is missing or null.
+  template <class T, class Convert>
+  Result<> read(std::string_view name, T& into, Convert convert) {
+    known_.push_back(name);
+    auto member = object_.find(name);
+    if (member == object_.end() || member->is_null()) return {};
+    into = TRY(context(convert(*member), "{}", name));
+    return {};
+  }
+
+  Result<> refuse_others() const {
+    for (const auto& [name, value] : object_.items()) {
+      if (std::find(known_.begin(), known_.end(), name) != known_.end()) continue;
+      return fail("unknown field '{}'{}", printable(name),
+                  find_option(name) ? " (it belongs in \"options\")" : did_you_mean(name, known_));
+    }
+    return {};
+  }
+
+ private:
+  const Json& object_;
+  std::vector<std::string_view> known_ = {"op", "tag"};
+};
+
+// Bounds what one request can make the daemon copy and a spare hold.
+class Budget {
+ public:
+  Result<> spend(std::string_view text) {
+    if (++strings_ > kMaxStrings) return fail("more than the limit of {} strings", kMaxStrings);
+    bytes_ += text.size();
+    if (bytes_ <= kMaxArgumentBytes) return {};
+    return fail("arguments and options are longer than the limit of {} bytes", kMaxArgumentBytes);
+  }
+
+ private:
+  size_t strings_ = 0;
+  size_t bytes_ = 0;
+};
+
+Result<std::vector<std::string>> to_argv(const Json& value, Budget& budget) {
+  if (!value.is_array()) return wrong_type(value, "an array of strings");
+  std::vector<std::string> argv;
+  for (const Json& item : value) {
+    std::string word = TRY(context(to_bytes(item), "item {}", argv.size()));
+    if (word.find('\0') != std::string::npos) return fail("item {} holds a NUL byte", argv.size());
+    TRY(budget.spend(word));
+    argv.push_back(std::move(word));
+  }
+  return argv;
+}
+
+Result<std::vector<std::string>> option_texts(const Option& option, const Json& value) {
+  std::vector<std::string> texts;
+  if (value.is_array() && option.form != Option::kSingle) {
+    for (const Json& item : value) texts.push_back(TRY(to_scalar(item)));
+    if (option.form == Option::kList) texts = {join(texts, " ")};
+  } else if (value.is_number() && option.name == "umask") {
+    return fail("write it as a string of octal digits, such as \"022\"");
+  } else if (!value.is_null()) {
+    texts.push_back(TRY(to_scalar(value)));
+  }
+  return texts;
+}
+
+Result<Description> to_options(const Json& value, Budget& budget) {
+  if (!value.is_object()) return wrong_type(value, "an object");
+  Description options;
+  for (const auto& [name, setting] : value.items()) {
+    const Option* option = find_option(name);
+    if (option == nullptr) return unknown_option(name);
+    for (const std::string& text : TRY(context(option_texts(*option, setting), "{}", name))) {
+      TRY(budget.spend(text));
+      TRY(set_option(options, *option, text, ""));
+    }
+  }
+  return options;
+}
+
+Result<Operation> parse_run(Fields& fields) {
+  Run run{.zygote = std::string(kDefaultZygote)};
+  Budget budget;
+  std::optional<std::string> text;
+  std::optional<std::string> bytes;
+  TRY(fields.read("zygote", run.zygote, to_bytes));
+  TRY(fields.read("tenant", run.tenant, to_tenant));
+  TRY(fields.read("argv", run.argv, [&](const Json& value) { return to_argv(value, budget); }));
+  TRY(fields.read("options", run.options,
+                  [&](const Json& value) { return to_options(value, budget); }));
+  TRY(fields.read("capture", run.capture, to_flag));
+  TRY(fields.read("stdin", text, to_bytes));
+  TRY(fields.read("stdin_base64", bytes, decode));
+  TRY(fields.read("learn", run.learn, to_flag));
+  if (text && bytes) return fail("stdin: give it as text or as base64, not both");
+  if ((text || bytes) && !run.capture) return fail("stdin: needs \"capture\": true");
+  if (text || bytes) run.input = std::move(text ? *text : *bytes);
+  return run;
+}
+
+Result<Operation> parse_kill(Fields& fields) {
+  Kill kill;
+  TRY(fields.read("id", kill.id, to_scalar));
+  TRY(fields.read("signal", kill.signal, to_signal));
+  TRY(fields.read("group", kill.whole_group, to_flag));
+  return kill;
+}
+
+Result<Operation> parse_remove_tenant(Fields& fields) {
+  std::optional<TenantName> name;
+  TRY(fields.read("tenant", name, to_tenant));
+  if (!name) return fail("tenant: missing");
+  return RemoveTenant{*name};
+}
+
+template <class Plain>
+Result<Operation> parse_plain(Fields& /*fields*/) {
+  return Plain{};
+}
+
+// In the order of Operation's alternatives.
+constexpr std::pair<std::string_view, Result<Operation> (*)(Fields&)> kOperations[] = {
+    {"run", parse_run},
+    {"kill", parse_kill},
+    {"status", parse_plain<Status>},
+    {"ps", parse_plain<ListJobs>},
+    {"tenants", parse_plain<ListTenants>},
+    {"remove-tenant", parse_remove_tenant},
+};
+static_assert(std::size(kOperations) == std::variant_size_v<Operation>);
+
+Result<Operation> parse_line(std::string_view line, std::string& tag) {
+  Json request = TRY(parse_json(line));
+  if (!request.is_object()) return context<Operation>(wrong_type(request, "an object"), "request");
+  if (request.contains("tag")) {
+    std::string text = json_text(request["tag"]);
+    if (text.size() > kMaxTagBytes) return fail("tag: longer than the limit of {}", kMaxTagBytes);
+    tag = text;
+  }
+  std::vector<std::string_view> names;
+  for (auto [name, parse] : kOperations) {
+    names.push_back(name);
+    if (!request["op"].is_string() || request["op"].get_ref<std::string&>() != name) continue;
+    Fields fields(request);
+    Operation operation = TRY(parse(fields));
+    TRY(fields.refuse_others());
+    return operation;
+  }
+  return fail("op: {} is not one of {}", printable(json_text(request["op"])), join(names, ", "));
+}
+
+void write_run(const Run& run, Json& request) {
+  request["zygote"] = from_bytes(run.zygote);
+  if (run.tenant) request["tenant"] = run.tenant->str();
+  for (const std::string& word : run.argv) request["argv"].push_back(from_bytes(word));
+  for (const Option& option : all_options()) {
+    for (const std::string& text : option.show(run.options)) {
+      Json& member = request["options"][std::string(option.name)];
+      (option.repeatable() ? member.emplace_back() : member) = from_bytes(text);
+    }
+  }
+  if (run.capture) request.update({{"capture", true}, {"stdin", from_bytes(run.input)}});
+  if (run.learn) request["learn"] = true;
+}
+
+}  // namespace
+
+Request parse_request(std::string_view line) {
+  Request request;
+  request.operation = parse_line(line, request.tag);
+  return request;
+}
+
+std::string request_line(const Operation& operation, std::string_view tag) {
+  Json request = {{"op", kOperations[operation.index()].first}};
+  if (!tag.empty()) request["tag"] = tag;
+  std::visit(Overloaded{
+                 [&](const Run& run) { write_run(run, request); },
+                 [&](const Kill& kill) {
+                   if (kill.id) request["id"] = from_bytes(*kill.id);
+                   request.update({{"signal", kill.signal}, {"group", kill.whole_group}});
+                 },
+                 [&](const RemoveTenant& remove) { request["tenant"] = remove.name.str(); },
+                 [](const auto& /*plain*/) {},
+             },
+             operation);
+  return json_text(request) + '\n';
+}
+
+}  // namespace brood::protocol

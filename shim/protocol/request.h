@@ -1,0 +1,55 @@
+// Requests of the JSON protocol (docs/protocol.md), checked and parsed into types.
+#pragma once
+
+#include <csignal>
+#include <optional>
+#include <string>
+#include <variant>
+#include <vector>
+
+#include "policy/description.h"
+
+namespace brood::protocol {
+
+constexpr size_t kMaxRequestBytes = 16 << 20;
+constexpr size_t kMaxTagBytes = 1024;
+constexpr size_t kMaxArgumentBytes = 2 << 20;  // argv and options together, about what execve takes
+constexpr size_t kMaxStrings = 65536;
+
+struct Run {
+  std::string zygote;
+  std::optional<TenantName> tenant;
+  std::vector<std::string> argv;
+  Description options;
+  bool capture = false;
+  std::string input;   // its stdin, with capture
+  bool learn = false;  // allow every system call, and list those that it made
+};
+
+struct Kill {
+  std::optional<std::string> id;  // without one: this connection's jobs that have the same tag
+  int signal = SIGTERM;
+  bool whole_group = false;
+};
+
+struct Status {};
+struct ListJobs {};
+struct ListTenants {};
+struct RemoveTenant {
+  TenantName name;
+};
+
+using Operation = std::variant<Run, Kill, Status, ListJobs, ListTenants, RemoveTenant>;
+
+struct Request {
+  std::string tag;  // as JSON text; empty if there is none
+  Result<Operation> operation = fail("no request");
+};
+
+// An error names the field. The tag survives it, so that the reply can carry it.
+Request parse_request(std::string_view line);
+
+// The line, with its newline, that parse_request reads back as `operation`.
+std::string request_line(const Operation& operation, std::string_view tag = "");
+
+}  // namespace brood::protocol

@@ -1,0 +1,81 @@
+#include "shim/zygote/spare.h"
+
+#include <stdio_ext.h>
+#include <sys/syscall.h>
+
+#include <cstdio>
+
+#include "base/files.h"
+#include "base/text.h"
+
+namespace brood::zygote {
+namespace {
+
+// Never destroyed, like the Specialization that it points into.
+struct Payload {
+  brood_job job{};
+  std::vector<char*> argv;
+};
+
+// libc chose stdout's buffering when the zygote first printed, and remembers stdin's end.
+void reset_streams() {
+  for (FILE* stream : {stdin, stdout, stderr}) clearerr(stream);
+  __fpurge(stdin);
+}
+
+Result<> park(const SpareChannel& daemon, sandbox::Specialization& spare) {
+  spare.kept_fds = {daemon.fd()};
+  TRY(close_other_descriptors(spare.kept_fds));
+  spare.preparation = TRY(daemon.expect<sandbox::Preparation>());
+  reset_streams();
+  TRY(sandbox::prepare(spare));
+  TRY(daemon.send(message::Done{std::move(spare.listener)}));
+  spare.launch = TRY(daemon.expect<sandbox::Launch>());
+  return {};
+}
+
+// The filter is on, so from here each call goes through the gate.
+Result<> hand_over(const SpareChannel& daemon, sandbox::Specialization& job) {
+  message::FromSpare done = message::Done{std::move(job.listener)};
+  Result<> sent = daemon.send(done, [&job](int socket, const msghdr* header, int flags) {
+    return job.gate.call(SYS_sendmsg, socket, header, flags);
+  });
+  for (int fd : {std::get<message::Done>(done).listener.release(), daemon.fd()}) {
+    if (fd >= 0 && job.gate.call(SYS_close, fd) != 0) _exit(1);
+  }
+  job.gate.wipe_key();
+  return sent;
+}
+
+Result<const brood_job*> specialize(const SpareChannel& daemon, sandbox::Specialization& job) {
+  auto& payload = *new Payload();
+  TRY(park(daemon, job));
+  payload.argv = c_strings(job.launch.argv);
+  bool stdout_was_used = __fbufsize(stdout) != 0;
+  if (stdout_was_used && job.launch.stdio.size() > STDOUT_FILENO) {
+    bool terminal = isatty(job.launch.stdio[STDOUT_FILENO].get()) != 0;
+    setvbuf(stdout, nullptr, terminal ? _IOLBF : _IOFBF, 0);
+  }
+  TRY(sandbox::specialize(job));
+  TRY(hand_over(daemon, job));
+  payload.job = {.argc = static_cast<int>(job.launch.argv.size()),
+                 .argv = payload.argv.data(),
+                 .envp = environ,
+                 .name = job.launch.name.empty() ? nullptr : job.launch.name.c_str()};
+  return &payload.job;
+}
+
+}  // namespace
+
+const brood_job* become_job(Fd channel, sandbox::Specialization& specialization) {
+  SpareChannel daemon(std::move(channel));
+  Result<const brood_job*> job = specialize(daemon, specialization);
+  if (!job) {
+    (void)daemon.send(message::Failed{job.error().message});
+    _exit(1);
+  }
+  daemon.release();
+  return *job;
+}
+
+}  // namespace brood::zygote

@@ -1,0 +1,16 @@
+// A spare's life: prepare, park, take one request, specialize. Runs in a fork of the zygote.
+#pragma once
+
+#include <brood/zygote.h>
+
+#include "shim/sandbox/messages.h"
+#include "shim/sandbox/specialize.h"
+
+namespace brood::zygote {
+
+using SpareChannel = Channel<message::ToSpare, message::FromSpare>;
+
+// Returns only as a confined job. On any failure it tells the daemon, and exits.
+const brood_job* become_job(Fd channel, sandbox::Specialization& specialization);
+
+}  // namespace brood::zygote

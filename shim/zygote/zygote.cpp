@@ -1,0 +1,180 @@
+#include "shim/zygote/zygote.h"
+
+#include <linux/capability.h>
+#include <poll.h>
+#include <sched.h>
+#include <sys/resource.h>
+#include <sys/signalfd.h>
+#include <sys/wait.h>
+
+#include <csignal>
+#include <cstdio>
+
+#include "base/files.h"
+#include "base/log.h"
+#include "base/paths.h"
+#include "base/process.h"
+#include "base/text.h"
+#include "shim/zygote/spare.h"
+
+namespace brood::zygote {
+namespace {
+
+void call(void (*hook)(void*), const brood_zygote_hooks& hooks) {
+  if (hook != nullptr) hook(hooks.context);
+}
+
+// Preloaded code may have ignored SIGCHLD, which would throw the jobs' wait statuses away.
+Result<Fd> watch_children() {
+  sigset_t child;
+  sigemptyset(&child);
+  sigaddset(&child, SIGCHLD);
+  signal(SIGCHLD, SIG_DFL);
+  TRY(check(sigprocmask(SIG_BLOCK, &child, nullptr), "block SIGCHLD"));
+  return own(signalfd(-1, &child, SFD_CLOEXEC | SFD_NONBLOCK), "make a signalfd");
+}
+
+}  // namespace
+
+Result<Zygote*> Zygote::attach(int channel) {
+  TRY(check(fcntl(channel, F_SETFD, FD_CLOEXEC), "{}", message::kZygoteFdVariable));
+  auto* zygote = new Zygote(Fd(channel));  // lives as long as the process
+  zygote->welcome_ = TRY(zygote->daemon_.expect<message::Welcome>());
+  zygote->preload_pointers_ = c_strings(zygote->welcome_.preloads);
+  zygote->own_pid_namespace_ = TRY(open_file("/proc/self/ns/pid", O_RDONLY));
+
+  // Done here once, it leaves each spare only to check it.
+  TRY(sandbox::limit_bounding_set(zygote->welcome_.bounding_set));
+  TRY(sandbox::forbid_new_privileges());
+  // With nothing inheritable, a program that preloading starts gets no capability at all.
+  Capabilities held = TRY(sandbox::current_capabilities()).permitted;
+  TRY(sandbox::set_capabilities({.permitted = held}));
+  for (const std::string& path : zygote->welcome_.needed_paths) TRY(zygote->make_readable(path));
+  return zygote;
+}
+
+void Zygote::preloading(size_t entry) {
+  cleanliness_.blame(entry);
+  (void)daemon_.send(message::Preloading{entry});
+}
+
+Result<> Zygote::make_readable(const std::string& path) {
+  if (faccessat(AT_FDCWD, path.c_str(), R_OK, AT_EACCESS) == 0 || errno != EACCES) return {};
+  effective_ = Capabilities::only(CAP_DAC_READ_SEARCH);
+  return sandbox::set_effective(effective_);
+}
+
+Result<> Zygote::share(const std::string& path) {
+  std::string absolute = join_path(TRY(current_directory()), path);
+  TRY(make_readable(absolute));
+  TRY(check(faccessat(AT_FDCWD, absolute.c_str(), F_OK, AT_EACCESS), "{}", absolute));
+  shared_paths_.push_back(absolute);
+  return {};
+}
+
+void Zygote::fail(const std::string& cause) const {
+  fflush(nullptr);
+  if (!daemon_.send(message::Failed{cause})) log("{}", cause);
+  _exit(1);
+}
+
+const brood_job* Zygote::serve(const brood_zygote_hooks& hooks) {
+  Result<const brood_job*> job = fork_on_demand(hooks);
+  if (!job) fail(job.error().message);
+  return *job;
+}
+
+Result<const brood_job*> Zygote::fork_on_demand(const brood_zygote_hooks& hooks) {
+  if (gettid() != getpid()) return brood::fail("brood_zygote_serve needs the main thread");
+  cleanliness_.blame(std::nullopt);
+  Fd children = TRY(watch_children());
+  auto& job = *new sandbox::Specialization{.command = welcome_.command};
+  job.image = TRY(sandbox::ProcessImage::read());
+  if (hooks.in_spare != nullptr) job.warm_up = [&hooks] { call(hooks.in_spare, hooks); };
+  TRY(daemon_.send(message::Preloaded{shared_paths_}));
+
+  while (true) {
+    pollfd watched[] = {{children.get(), POLLIN, 0}, {daemon_.fd(), POLLIN, 0}};
+    TRY(check(TEMP_FAILURE_RETRY(poll(watched, 2, -1)), "poll"));
+    if (watched[0].revents != 0) TRY(report_exits(children.get()));
+    if (watched[1].revents == 0) continue;
+
+    Result<message::Fork> order = daemon_.expect<message::Fork>();
+    if (!order && order.error().code == EPIPE) _exit(0);
+    if (!order) return Failure(order.error());
+    Result<pid_t> spare = fork_spare(*order, hooks);
+    if (spare == 0) {
+      // The spare closes descriptors by number, so their owners must forget them.
+      children.release();
+      order->keeper.release();
+      return become_job(std::move(order->channel), job);
+    }
+    TRY(announce(std::move(*order), spare));
+    call(hooks.in_parent, hooks);
+  }
+}
+
+Result<pid_t> Zygote::fork_spare(const message::Fork& order, const brood_zygote_hooks& hooks) {
+  call(hooks.before_fork, hooks);
+  fflush(nullptr);  // or every job would write the zygote's buffered output again
+  TRY(enter_pid_namespace(order.keeper.get()));
+  forking_ = true;
+  pid_t pid = fork();
+  forking_ = false;
+  TRY(check(pid, "fork the zygote"));
+  if (pid == 0) return pid;
+
+  if (!unclean_) {
+    Result<std::optional<message::Unclean>> mapping = cleanliness_.find_shared_mapping();
+    unclean_ = mapping ? *mapping : message::Unclean{mapping.error().message};
+  }
+  if (unclean_) {
+    // The daemon gives no request to a spare that it was not told of.
+    kill(pid, SIGKILL);
+    (void)daemon_.send(*unclean_);
+    _exit(1);
+  }
+  return pid;
+}
+
+void Zygote::on_forking() {
+  if (forking_) forked_alone_ = Cleanliness::has_one_thread();
+}
+
+void Zygote::on_forked() {
+  if (!forking_) return;
+  // Before other handlers run: no thread can start while children would go to another namespace.
+  if (Result<> back = enter_pid_namespace(own_pid_namespace_.get()); !back)
+    fail(back.error().message);
+  // A library that was loaded before this one stops its threads after on_forking has looked.
+  if (!forked_alone_) unclean_ = cleanliness_.find_thread();
+}
+
+Result<> Zygote::enter_pid_namespace(int handle) const {
+  TRY(sandbox::set_effective(sandbox::kAllCapabilities));
+  Result<int> entered = check(setns(handle, CLONE_NEWPID), "enter the pid namespace");
+  TRY(sandbox::set_effective(effective_));
+  TRY(std::move(entered));
+  return {};
+}
+
+Result<> Zygote::announce(message::Fork order, const Result<pid_t>& spare) const {
+  Result<Fd> pidfd = spare.and_then(open_pidfd);
+  SpareChannel channel(std::move(order.channel));
+  if (pidfd) return daemon_.send(message::Forked{order.sandbox, *spare, std::move(*pidfd)});
+  (void)channel.send(message::Failed{pidfd.error().message});
+  return {};
+}
+
+Result<> Zygote::report_exits(int signals) const {
+  signalfd_siginfo ignored{};
+  if (read(signals, &ignored, sizeof ignored) < 0 && errno != EAGAIN) return fail_errno("signalfd");
+  int status = 0;
+  rusage usage{};
+  for (pid_t pid = 0; (pid = wait4(-1, &status, WNOHANG, &usage)) > 0;) {
+    TRY(daemon_.send(message::Exited{pid, status, usage.ru_maxrss}));
+  }
+  return {};
+}
+
+}  // namespace brood::zygote

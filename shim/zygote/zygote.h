@@ -1,0 +1,56 @@
+// The zygote behind the C interface. It runs under its own uid, with every capability permitted but
+// none effective, except for the moment in which it changes pid namespace.
+#pragma once
+
+#include <brood/zygote.h>
+
+#include <string>
+#include <vector>
+
+#include "shim/sandbox/messages.h"
+#include "shim/zygote/cleanliness.h"
+
+namespace brood::zygote {
+
+class Zygote {
+ public:
+  // Takes the channel that the launcher left, and lowers the capabilities.
+  static Result<Zygote*> attach(int channel);
+
+  const char* const* preloads() const { return preload_pointers_.data(); }
+  void preloading(size_t entry);
+  Result<> share(const std::string& path);
+
+  // Returns only in a job.
+  const brood_job* serve(const brood_zygote_hooks& hooks);
+  [[noreturn]] void fail(const std::string& cause) const;
+
+  // Fork handlers. They are registered early, so they run closest to the fork itself.
+  void on_forking();
+  void on_forked();
+
+ private:
+  explicit Zygote(Fd channel) : daemon_(std::move(channel)) {}
+
+  Result<const brood_job*> fork_on_demand(const brood_zygote_hooks& hooks);
+  Result<> make_readable(const std::string& path);
+  Result<> enter_pid_namespace(int handle) const;
+  // Returns 0 in the spare.
+  Result<pid_t> fork_spare(const message::Fork& order, const brood_zygote_hooks& hooks);
+  Result<> announce(message::Fork order, const Result<pid_t>& spare) const;
+  Result<> report_exits(int signals) const;
+
+  Channel<message::ToZygote, message::FromZygote> daemon_;
+  message::Welcome welcome_;
+  std::vector<char*> preload_pointers_;
+  std::vector<std::string> shared_paths_;
+  Capabilities effective_;  // while the zygote's own code runs
+  Fd own_pid_namespace_;
+
+  Cleanliness cleanliness_;
+  bool forking_ = false;
+  bool forked_alone_ = false;
+  std::optional<message::Unclean> unclean_;
+};
+
+}  // namespace brood::zygote
