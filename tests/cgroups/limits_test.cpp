@@ -125,7 +125,7 @@ Test(limits, a_cpu_share_throttles_however_small_it_is) {
 
 Test(limits, a_cpu_ceiling_binds_jobs_that_ask_for_more_or_for_nothing) {
   auto daemon = must(claim_group());
-  for (Limits limits : {Limits{.millicpus = 1500}, Limits{}}) {
+  for (const Limits& limits : {Limits{.millicpus = 1500}, Limits{}}) {
     auto tenant = must(daemon->make_group("tenant", {.millicpus = 50}));
     auto team = must(tenant->make_group("team", limits));
     expect_true(gets_throttled(*must(team->make_job_group("job", limits)), "/../.."), "throttled");
