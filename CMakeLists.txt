@@ -69,6 +69,7 @@ add_subdirectory(shim/jobs)
 add_subdirectory(shim/flags)
 add_subdirectory(shim/daemon)
 add_subdirectory(shim/cli)
+add_subdirectory(shim/client)
 
 option(BROOD_TESTS "Build the tests and benchmarks" ON)
 if(BROOD_TESTS)

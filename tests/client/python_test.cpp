@@ -1,0 +1,28 @@
+// The Python package. The cases themselves are in python_cases.py, a class for each test here.
+
+#include "tests/support/site.h"
+
+namespace brood::test {
+namespace {
+
+void run_cases(const std::string& name) {
+  Site site;
+  site.serve(fmt::format(
+      "zygote py python {}\n  preload json pickle {}\ntenant one\n  jobs 1\n  queue 0\n", kPython,
+      site.write("preloaded.py", "def double(n): return 2 * n\n")));
+  Finished cases = Command({kPython, "-B", "-W", "error",
+                            BROOD_SOURCE_DIR "/tests/client/python_cases.py", name},
+                           {"PYTHONPATH=" BROOD_SOURCE_DIR "/shim/client/python",
+                            "BROOD_SOCKET=" + site.socket(), "LANG=C.UTF-8"})
+                       .finish();
+  expect_true(cases.code == 0 && cases.err.ends_with("\nOK\n"), cases.err);
+}
+
+}  // namespace
+
+Test(python, run_behaves_as_subprocess_run_does) { run_cases("Run"); }
+Test(python, jobs_overlap_under_asyncio) { run_cases("Async"); }
+Test(python, the_executor_runs_what_main_defines) { run_cases("Calls"); }
+Test(python, a_hostile_result_cannot_harm_the_caller) { run_cases("HostileResults"); }
+
+}  // namespace brood::test
