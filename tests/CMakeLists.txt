@@ -22,6 +22,7 @@ brood_suite(seccomp brood_seccomp)
 brood_suite(state brood_state)
 brood_suite(cgroups brood_cgroups)
 brood_suite(client brood-client)
+brood_suite(network brood_sandbox)
 
 # These need systemd on cgroup v2, so the name keeps them out of `make test`.
 add_executable(vm-only vm/placement_test.cpp cgroups/member.cpp)

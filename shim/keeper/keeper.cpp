@@ -8,6 +8,7 @@
 
 #include "base/files.h"
 #include "base/process.h"
+#include "shim/keeper/gateway.h"
 #include "shim/keeper/relay.h"
 #include "shim/sandbox/network.h"
 
@@ -53,6 +54,7 @@ Result<> keep(const DaemonChannel& daemon) {
   if (!order) return {};
   if (auto* plan = std::get_if<message::BuildTemplate>(&*order))
     return make_template(daemon, *plan);
+  if (auto* plan = std::get_if<message::BuildGateway>(&*order)) return run_gateway(daemon, *plan);
   TRY(make_namespaces(std::get<message::BuildSandbox>(*order)));
   order.reset();
   TRY(give_up_privilege());

@@ -38,7 +38,6 @@ Result<message::BuildSandbox> Blueprint::keeper_order() const {
   message::BuildSandbox order{
       .furnishing = root.furnishing,
       .new_network = network == Network::kNone || network == Network::kOutbound};
-  if (network == Network::kOutbound) return fail("network: outbound is not available");
   if (network == Network::kJoin) order.network = TRY(open_network_namespace(shape.network.path));
   if (root_template) {
     order.root_template = TRY(duplicate(root_template.get()));

@@ -8,6 +8,7 @@
 namespace brood::plan {
 
 struct Ids {
+  uid_t gateway = 1'899'999'999;
   uid_t zygote = 1'900'000'000;
   uid_t first_tenant = 1'900'000'001;
   uid_t tenant_count = 9'999'999;

@@ -9,7 +9,9 @@
 #include "base/files.h"
 #include "base/json.h"
 #include "base/paths.h"
+#include "base/text.h"
 #include "shim/plan/mount_options.h"
+#include "shim/sandbox/outbound.h"
 
 namespace brood::plan {
 namespace {
@@ -57,6 +59,7 @@ constexpr const char* kHostWideProc[] = {
     "/proc/fs",  "/proc/acpi",          "/proc/scsi"};
 
 constexpr const char* kReadOnly = "ro,nosuid,nodev";
+constexpr const char* kResolverConfig = "/etc/resolv.conf";
 
 Result<RootEntry> mount_entry(RootEntry::Kind kind, const std::string& source,
                               const std::string& target, const std::string& options) {
@@ -71,6 +74,19 @@ std::vector<std::string> matches_of(const char* pattern) {
   std::vector<std::string> paths(found.gl_pathv, found.gl_pathv + found.gl_pathc);
   globfree(&found);
   return paths;
+}
+
+// Behind a gateway, the host's search list still holds, but its servers may be out of reach.
+std::string resolver_config(const Network& network) {
+  std::string hosts = read_file(kResolverConfig).value_or("");
+  if (network.kind != Network::kOutbound) return hosts;
+  std::string own = "nameserver " + sandbox::outbound::to_text(sandbox::outbound::kResolver) + "\n";
+  for (std::string_view line : split(hosts, '\n')) {
+    for (const char* keyword : {"search", "domain", "options"}) {
+      if (line.starts_with(keyword)) own += fmt::format("{}\n", line);
+    }
+  }
+  return own;
 }
 
 class Planner {
@@ -124,7 +140,7 @@ class Planner {
     add(RootEntry::kText, "/etc/hosts", hosts);
     add(RootEntry::kText, "/etc/hostname", "brood\n");
     if (network.kind != Network::kNone) {
-      add(RootEntry::kText, "/etc/resolv.conf", read_file("/etc/resolv.conf").value_or(""));
+      add(RootEntry::kText, kResolverConfig, resolver_config(network));
     }
   }
 
@@ -168,6 +184,24 @@ class Planner {
   }
 };
 
+Result<GatewayRoot> plan_gateway_root() {
+  const char* search_path = getenv("PATH");
+  Result<std::string> program =
+      find_program("slirp4netns", search_path ? search_path : "/usr/bin").and_then(real_path);
+  if (!program) return fail("slirp4netns is not in PATH: install the package of that name");
+  TRY(check(access("/dev/net/tun", R_OK | W_OK), "open /dev/net/tun"));
+
+  Planner planner;
+  TRY(planner.add_host_system());
+  if (!planner.shows(*program)) TRY(planner.bind(*program, *program, kReadOnly));
+  if (access(kResolverConfig, R_OK) == 0) {
+    planner.add(RootEntry::kCopy, kResolverConfig, kResolverConfig);
+  }
+  planner.root.fixed.entries.push_back(TRY(mount_entry(RootEntry::kFilesystem, "tmpfs", "/run",
+                                                       "nosuid,nodev,noexec,size=4k,nr_inodes=4")));
+  return GatewayRoot{std::move(planner.root.fixed), *program};
+}
+
 }  // namespace
 
 Result<std::string> find_rootfs(const std::string& path) {
@@ -192,6 +226,9 @@ Result<Root> plan_root(const Description& description, const std::vector<std::st
   if (!description.rootfs) TRY(planner.add_host_system());
   TRY(planner.add_devices_and_proc());
   planner.add_network_files(*description.network);
+  if (description.network->kind == Network::kOutbound) {
+    planner.root.gateway = TRY(context(plan_gateway_root(), "network outbound"));
+  }
   if (description.rootfs) {
     planner.root.fixed.rootfs = TRY(find_rootfs(*description.rootfs));
     planner.root.landlock.writable.emplace_back("/");

@@ -1,6 +1,7 @@
 // Decides what a job's root holds. Reads the host's file system, and changes nothing.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -10,10 +11,17 @@
 
 namespace brood::plan {
 
+// What the gateway of `network outbound` sees.
+struct GatewayRoot {
+  sandbox::RootPlan fixed;
+  std::string program;  // slirp4netns
+};
+
 struct Root {
   sandbox::RootPlan fixed;
   sandbox::FurnishPlan furnishing;
   sandbox::LandlockPlan landlock;
+  std::optional<GatewayRoot> gateway;
 };
 
 // `shared_paths` are those that the zygote shows to its jobs.

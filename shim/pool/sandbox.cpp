@@ -40,7 +40,9 @@ void Sandbox::on_keeper(message::FromKeeper news) {
   std::visit(Overloaded{
                  [this](message::Built& built) {
                    keeper_ = std::move(built.handle);
-                   fork_when_built();
+                   if (!blueprint_->root.gateway) return fork_when_built();
+                   Result<> started = start_gateway(*blueprint_->root.gateway);
+                   if (!started) owner_->on_failure(*this, started.error().message);
                  },
                  [this](message::Failed& failed) { owner_->on_failure(*this, failed.cause); },
                  [this](message::Drained& drained) { owner_->on_drained(drained.overflowed); },
@@ -48,8 +50,25 @@ void Sandbox::on_keeper(message::FromKeeper news) {
              news);
 }
 
+Result<> Sandbox::start_gateway(const plan::GatewayRoot& root) {
+  auto lost = [this](const std::string& cause) {
+    gateway_link_.close();
+    owner_->on_failure(*this, "network outbound: " + cause);
+  };
+  auto on_message = [this, lost](message::FromKeeper news) {
+    if (auto* failed = std::get_if<message::Failed>(&news)) return lost(failed->cause);
+    gateway_is_up_ = true;
+    fork_when_built();
+  };
+  Fd keeper = TRY(duplicate(keeper_.get()));
+  uid_t uid = host_.ids.gateway;
+  return host_.builder->start_keeper(
+      gateway_link_, {on_message, [lost] { lost("the gateway was killed"); }},
+      message::BuildGateway{std::move(keeper), root.fixed, root.program, {uid, uid}});
+}
+
 void Sandbox::fork_when_built() {
-  if (!keeper_ || cgroups_.empty()) return;
+  if (!keeper_ || cgroups_.empty() || (blueprint_->root.gateway && !gateway_is_up_)) return;
   if (Result<> asked = request_fork(); !asked) owner_->on_failure(*this, asked.error().message);
 }
 

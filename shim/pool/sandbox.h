@@ -1,7 +1,7 @@
 // The daemon's handle on one sandbox: a keeper, a cgroup and the spare that becomes its job.
 //
-//   cgroup worker: make the cgroup ─┐
-//   keeper: namespaces and root ────┴─▶ zygote: fork ─▶ spare: prepare ─▶ parked ─▶ launch
+//   cgroup worker: make the cgroup ──────────┐
+//   keeper: namespaces and root ─▶ (gateway) ┴─▶ zygote: fork ─▶ spare: prepare ─▶ parked ─▶ launch
 #pragma once
 
 #include <functional>
@@ -60,6 +60,7 @@ class Sandbox {
   void on_keeper(message::FromKeeper news);
   void on_spare(message::FromSpare news);
   void on_spare_exit(std::optional<events::Exit> exit);
+  Result<> start_gateway(const plan::GatewayRoot& root);
   void fork_when_built();
   Result<> request_fork();
 
@@ -73,6 +74,8 @@ class Sandbox {
 
   KeeperLink keeper_link_;
   Fd keeper_;
+  KeeperLink gateway_link_;  // the gateway exits when this closes
+  bool gateway_is_up_ = false;
 
   events::Link<message::FromSpare, message::ToSpare> spare_link_;
   pid_t pid_ = 0;

@@ -46,6 +46,15 @@ struct BuildSandbox {
   WIRE_MEMBERS(root_template, root, furnishing, new_network, network)
 };
 
+// Makes this keeper the gateway of another one's sandbox.
+struct BuildGateway {
+  Fd keeper;  // a pidfd
+  sandbox::RootPlan root;
+  std::string program;  // slirp4netns, in that root
+  sandbox::Identity identity;
+  WIRE_MEMBERS(keeper, root, program, identity)
+};
+
 struct Built {
   Fd handle;  // the template's mount namespace, or a pidfd of the sandbox's keeper
   WIRE_MEMBERS(handle)
@@ -72,7 +81,7 @@ struct Drained {
   bool overflowed = false;
 };
 
-using ToKeeper = std::variant<BuildTemplate, BuildSandbox, Relay, Drain>;
+using ToKeeper = std::variant<BuildTemplate, BuildSandbox, BuildGateway, Relay, Drain>;
 using FromKeeper = std::variant<Failed, Built, Drained>;
 
 // ---- A zygote ----

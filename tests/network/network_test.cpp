@@ -1,0 +1,206 @@
+// The option `network`, between namespaces of the test's own.
+
+#include <sys/stat.h>
+
+#include <algorithm>
+
+#include "base/files.h"
+#include "base/text.h"
+#include "tests/network/world.h"
+
+namespace brood::test {
+namespace {
+
+constexpr const char* kOutboundPool = "zygote exec exec\n  network outbound\n  pool 1 1\n";
+
+std::string proc_file(pid_t pid, const char* name) {
+  return read_file(fmt::format("/proc/{}/{}", pid, name)).value_or("");
+}
+
+std::vector<pid_t> gateways_of(pid_t daemon) {
+  std::vector<pid_t> found = children_of(daemon);
+  std::erase_if(found, [](pid_t pid) { return proc_file(pid, "comm") != "brood-gateway\n"; });
+  return found;
+}
+
+// A job that waits on its stdin, with the two processes that carry its traffic.
+struct Connected {
+  explicit Connected(const World& world)
+      : job(world.start({"sh", "-c", "echo up; read line"}, {"--network", "outbound"})) {
+    expect_equal(job.read_line(), "up");
+    gateway = gateways_of(world.daemon()).at(0);
+    slirp = children_of(gateway).at(0);
+  }
+
+  Command job;
+  pid_t gateway;
+  pid_t slirp;
+};
+
+Test(network, none_reaches_nothing) {
+  World world;
+  world.python(World::client("print(ask(FAR), ask(HOST), ask('127.0.0.1'))"))
+      .prints("none none none\n");
+}
+
+Test(network, host_shares_the_hosts_addresses_and_resolver) {
+  World world;
+  world.python(World::client("print(ask('127.0.0.1'), ask('far.test'))"), {"--network", "host"})
+      .prints("host far\n");
+}
+
+Test(network, a_path_joins_that_namespace) {
+  World world;
+  world
+      .python(World::client("print(ask('127.0.0.1'), ask(HOST))"),
+              {"--network", world.far_namespace()})
+      .prints("far host\n");
+  world.run({"true"}, {"--network", "/proc/self/ns/uts"}).refused("not a network namespace");
+}
+
+Test(outbound, reaches_other_machines_by_tcp_and_udp) {
+  World world;
+  world.outbound("print(ask(FAR), ask(FAR, kind=UDP), ask(FAR, 50000, UDP), ask(FAR, 9))")
+      .prints("far far far none\n");
+}
+
+Test(outbound, resolves_names_through_a_resolver_on_the_hosts_loopback) {
+  World world;
+  world.outbound("print(ask('far.test'), ask('far'))").prints("far far\n");
+  world
+      .python(World::client("print(ask('far.test'))"),
+              {"--network", "outbound", "--env", "RES_OPTIONS=use-vc"})
+      .prints("far\n");
+}
+
+Test(outbound, carries_large_transfers_whole_though_the_job_exits_at_once) {
+  World world;
+  world
+      .outbound(
+          "print(len(socket.create_connection((FAR, 7002)).makefile('rb').read()))\n"
+          "socket.create_connection((FAR, 7001)).sendall(bytes(20 << 20))")
+      .prints("20971520\n");
+  expect_equal(world.next_upload(), "20971520");
+}
+
+constexpr const char* kTryEveryAlias = R"(
+from concurrent.futures import ThreadPoolExecutor
+aliases = ['127.0.0.1', '127.0.0.53', '0.0.0.0', '192.0.0.2', '192.0.0.3', '::1', '::',
+           '::ffff:127.0.0.1', '::ffff:192.0.0.2', 'fd00::2']
+tries = [(a, 7000, k, d, 1) for a in aliases for k in (TCP, UDP) for d in (b'', b'eth0')]
+print(*set(ThreadPoolExecutor(len(tries)).map(lambda t: ask(*t), tries)), ask(FAR, device=b'eth0'))
+)";
+
+Test(outbound, keeps_the_hosts_loopback_out_of_reach_under_every_name) {
+  World world;
+  world.outbound(kTryEveryAlias).prints("none far\n");
+}
+
+Test(outbound, keeps_it_so_for_a_job_that_may_change_its_routes) {
+  World world;
+  std::string reroute =
+      "set -e; ip route del unreachable 192.0.0.2; ip link set lo down;"
+      "echo 1 >/proc/sys/net/ipv4/conf/eth0/route_localnet; exec \"$0\" -c \"$1\"";
+  world
+      .run({"sh", "-c", reroute, kPython, World::client(kTryEveryAlias)},
+           {"--network", "outbound", "--capabilities", "NET_ADMIN"})
+      .prints("none far\n");
+}
+
+Test(outbound, has_no_route_to_link_local_addresses) {
+  World world;
+  Job routes = world.sh("ip route; ip -6 address show dev eth0", {"--network", "outbound"});
+  expect_contains(routes.out, "unreachable 169.254.0.0/16");
+  expect_true(routes.out.find("inet6") == std::string::npos, routes.out);
+}
+
+Test(outbound, keeps_jobs_from_one_another) {
+  World world;
+  world.serve(kOutboundPool);
+  // By sending, it gets a port on the host.
+  Command first = world.start({kPython, "-c", World::client(R"(
+server = socket.create_server(('', 7100))
+link = socket.socket(type=UDP)
+link.sendto(b'?', (FAR, 7000))
+print(link.recv(100).decode(), flush=True)
+input()
+link.sendto(b'?', (FAR, 7000))
+print(link.recv(100).decode()))")});
+  expect_equal(first.read_line(), "far");
+  std::string port = shell("ss -Huanp | awk '/slirp4netns/ { sub(/.*:/, \"\", $4); print $4 }'");
+  world
+      .outbound(fmt::format("print(ask('192.0.0.100', 7100), ask(HOST, 7100), "
+                            "ask(HOST, {}, UDP, patience=1))",
+                            trim(port)))
+      .prints("none none none\n");
+  expect_equal(first.finish("\n").out, "far\n");
+}
+
+Test(outbound, is_ready_in_a_warm_spare) {
+  World world;
+  world.serve(kOutboundPool);
+  Job job = world.python(World::client("print(ask(FAR))"));
+  job.prints("far\n");
+  expect_equal(job.report.text("warm"), "true");
+}
+
+Test(outbound, runs_its_helpers_without_privilege_or_the_hosts_files) {
+  World world;
+  world.serve();
+  Connected connected(world);
+  for (pid_t pid : {connected.gateway, connected.slirp}) {
+    std::string status = proc_file(pid, "status");
+    expect_true(status.find("Uid:\t0\t") == std::string::npos, status);
+    for (const char* line : {"CapPrm:\t0000000000000000", "CapBnd:\t0000000000000000"}) {
+      expect_contains(status, line);
+    }
+    expect_equal(access(fmt::format("/proc/{}/root/var", pid).c_str(), F_OK), -1);
+  }
+  expect_contains(proc_file(connected.slirp, "status"), "Seccomp:\t2");
+}
+
+Test(outbound, helpers_are_reaped_after_their_job) {
+  World world;
+  world.serve();
+  Connected connected(world);
+  expect_equal(connected.job.finish("\n").code, 0);
+  wait_for([&] { return kill(connected.gateway, 0) != 0 && kill(connected.slirp, 0) != 0; },
+           "the helpers to go");
+}
+
+Test(outbound, helpers_die_with_a_killed_daemon) {
+  World world;
+  world.serve();
+  Connected connected(world);
+  world.stop(SIGKILL);
+  wait_for([&] { return !is_running(connected.gateway) && !is_running(connected.slirp); },
+           "the helpers to die");
+  world.serve();  // which removes the cgroups that the first one left
+}
+
+Test(outbound, a_job_that_loses_its_gateway_ends_in_an_error) {
+  World world;
+  world.serve();
+  Client client = world.connect();
+  client.start({"sleep", "600"}, R"("options":{"network":"outbound"})");
+  kill(children_of(gateways_of(world.daemon()).at(0)).at(0), SIGKILL);
+  Message outcome = client.outcome();
+  expect_equal(outcome.text("verdict"), "error");
+  expect_contains(outcome.text("message"), "slirp4netns has died");
+}
+
+Test(outbound, a_missing_or_failing_slirp4netns_is_named) {
+  World world;
+  auto run = [&] {
+    Finished done = Command({"env", "PATH=" + world.path(), built("bin/brood"), "run", "--network",
+                             "outbound", "--", "echo", "ran"})
+                        .finish();
+    return Job{done, Message()};
+  };
+  run().refused("slirp4netns is not in PATH: install");
+  chmod(world.write("slirp4netns", "#!/bin/sh\necho too old >&2\n").c_str(), 0755);
+  run().refused("slirp4netns failed: too old");
+}
+
+}  // namespace
+}  // namespace brood::test
