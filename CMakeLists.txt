@@ -12,6 +12,9 @@ set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(BROOD_BIN_DIR ${CMAKE_BINARY_DIR}/bin)
 set(BROOD_LIB_DIR ${CMAKE_BINARY_DIR}/lib)
 set(BROOD_HELPER_DIR ${CMAKE_BINARY_DIR}/libexec/brood)
+# Headers are copied into this folder, so it must exist, and not as a file.
+file(REMOVE ${CMAKE_BINARY_DIR}/include/brood)
+file(MAKE_DIRECTORY ${CMAKE_BINARY_DIR}/include/brood)
 
 if(NOT CMAKE_BUILD_TYPE)
   add_compile_options(-O2)
@@ -70,6 +73,7 @@ add_subdirectory(shim/flags)
 add_subdirectory(shim/daemon)
 add_subdirectory(shim/cli)
 add_subdirectory(shim/client)
+add_subdirectory(shim/packaging)
 
 option(BROOD_TESTS "Build the tests and benchmarks" ON)
 if(BROOD_TESTS)

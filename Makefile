@@ -1,8 +1,9 @@
 # The front door. CMake does the building; scripts/install-packages brings what Debian 12 lacks.
 BUILD ?= build
+PREFIX ?= /usr/local
 MAKEFLAGS += --no-print-directory
 
-.PHONY: all configure test test-vm lint format clean
+.PHONY: all configure test test-vm install package lint format clean
 
 all: configure
 	@cmake --build $(BUILD)
@@ -21,6 +22,13 @@ test-vm: all
 	@scripts/install-packages vm $(if $(filter core,$(VM)),,test)
 	@cmake --build $(BUILD) --target tests/all
 	@BUILD=$(BUILD) tests/vm/run $(VM)
+
+install: all
+	@umask 022 && DESTDIR='$(DESTDIR)' cmake --install $(BUILD) --prefix '$(PREFIX)'
+
+package: all
+	@scripts/install-packages package
+	@shim/packaging/make-deb $(BUILD) $(BUILD)
 
 lint: configure
 	@scripts/install-packages lint

@@ -13,6 +13,7 @@
 #include "base/log.h"
 #include "shim/daemon/listener.h"
 #include "shim/daemon/server.h"
+#include "shim/daemon/service_manager.h"
 #include "shim/sandbox/mounts.h"
 
 namespace brood::daemon {
@@ -96,8 +97,9 @@ class Daemon {
   Result<> listen() {
     bool has_peers = std::ranges::any_of(
         settings_.config.tenants, [](const auto& tenant) { return !tenant.second.peers.empty(); });
-    listener_ = TRY(Listener::open(*host_->loop, settings_.socket_path, has_peers ? 0666 : 0600,
-                                   [this](Fd socket) { server_->accept(std::move(socket)); }));
+    listener_ =
+        TRY(Listener::adopt_or_open(*host_->loop, settings_.socket_path, has_peers ? 0666 : 0600,
+                                    [this](Fd socket) { server_->accept(std::move(socket)); }));
     return {};
   }
 
@@ -118,6 +120,7 @@ class Daemon {
     if (--starting_ > 0 || failure_ || stop_signals_ > 0) return;
     server_->set_state(Server::State::kReady);
     if (!one_shot_) log("ready on {}", settings_.socket_path);
+    if (!one_shot_) notify_manager("READY=1");
   }
 
   void on_signal() {
@@ -134,6 +137,7 @@ class Daemon {
   }
 
   void shut_down() {
+    if (!one_shot_) notify_manager("STOPPING=1");
     server_->set_state(Server::State::kDraining);
     listener_ = nullptr;
     if (!failure_ && !one_shot_) {

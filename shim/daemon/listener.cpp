@@ -5,6 +5,7 @@
 #include "base/files.h"
 #include "base/paths.h"
 #include "base/sockets.h"
+#include "shim/daemon/service_manager.h"
 
 namespace brood::daemon {
 namespace {
@@ -38,9 +39,24 @@ Result<std::unique_ptr<Listener>> Listener::open(events::Loop& loop, const std::
   TRY(check(fchmodat(AT_FDCWD, path.c_str(), mode, AT_SYMLINK_NOFOLLOW), "set the mode of {}",
             path));
   TRY(check(listen(self->socket_.get(), SOMAXCONN), "listen on {}", path));
-  self->watch_ =
-      TRY(loop.watch(self->socket_.get(), EPOLLIN, [self](uint32_t) { self->accept_one(); }));
+  TRY(self->watch());
   return listener;
+}
+
+Result<std::unique_ptr<Listener>> Listener::adopt_or_open(events::Loop& loop,
+                                                          const std::string& path, mode_t mode,
+                                                          std::function<void(Fd)> on_accept) {
+  Fd passed = TRY(activated_socket(path));
+  if (!passed) return open(loop, path, mode, std::move(on_accept));
+  std::unique_ptr<Listener> listener(new Listener(loop, std::move(on_accept)));
+  listener->socket_ = std::move(passed);
+  TRY(listener->watch());
+  return listener;
+}
+
+Result<> Listener::watch() {
+  watch_ = TRY(loop_.watch(socket_.get(), EPOLLIN, [this](uint32_t) { accept_one(); }));
+  return {};
 }
 
 Listener::~Listener() {

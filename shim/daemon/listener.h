@@ -14,11 +14,16 @@ class Listener {
   // Replaces a socket that a dead daemon left, and nothing else.
   static Result<std::unique_ptr<Listener>> open(events::Loop& loop, const std::string& path,
                                                 mode_t mode, std::function<void(Fd)> on_accept);
+  // Prefers a socket that the service manager passed, whose file and mode stay the manager's.
+  static Result<std::unique_ptr<Listener>> adopt_or_open(events::Loop& loop,
+                                                         const std::string& path, mode_t mode,
+                                                         std::function<void(Fd)> on_accept);
   ~Listener();
 
  private:
   Listener(events::Loop& loop, std::function<void(Fd)> on_accept)
       : loop_(loop), on_accept_(std::move(on_accept)) {}
+  Result<> watch();
   void accept_one();
 
   events::Loop& loop_;
