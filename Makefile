@@ -1,9 +1,10 @@
 # The front door. CMake does the building; scripts/install-packages brings what Debian 12 lacks.
 BUILD ?= build
 PREFIX ?= /usr/local
+AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 MAKEFLAGS += --no-print-directory
 
-.PHONY: all configure test test-vm install package lint format clean
+.PHONY: all configure demo bench test test-vm install package lint format clean
 
 all: configure
 	@cmake --build $(BUILD)
@@ -29,6 +30,16 @@ install: all
 package: all
 	@scripts/install-packages package
 	@shim/packaging/make-deb $(BUILD) $(BUILD)
+
+demo: all
+	@scripts/install-packages demo
+	@$(AS_ROOT) /usr/bin/python3 scripts/demo.py $(BUILD)/bin/brood
+
+# PARTS picks some of the benchmark, as in `make bench PARTS=latency`.
+bench: all
+	@scripts/install-packages bench
+	@cmake --build $(BUILD) --target bench
+	@$(AS_ROOT) $(BUILD)/tests/bench $(PARTS)
 
 lint: configure
 	@scripts/install-packages lint

@@ -33,3 +33,8 @@ brood_suite(package)
 # These need systemd on cgroup v2, so the name keeps them out of `make test`.
 add_executable(vm-only vm/placement_test.cpp cgroups/member.cpp)
 target_link_libraries(vm-only PRIVATE test_support brood_cgroups)
+
+file(GLOB bench_sources CONFIGURE_DEPENDS bench/*.cpp)
+add_executable(bench ${bench_sources})
+target_compile_options(bench PRIVATE -O2)
+target_link_libraries(bench PRIVATE test_support)

@@ -12,6 +12,7 @@ target_link_options(brood-zygote PRIVATE -static-libstdc++ -static-libgcc LINKER
                     LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
 set_target_properties(brood-zygote PROPERTIES LIBRARY_OUTPUT_DIRECTORY ${BROOD_LIB_DIR} SOVERSION 1)
 file(GLOB headers include/brood/*.h)
+file(MAKE_DIRECTORY ${CMAKE_BINARY_DIR}/include/brood)
 foreach(header ${headers})
   configure_file(${header} ${CMAKE_BINARY_DIR}/include/brood/ COPYONLY)
 endforeach()

@@ -14,14 +14,6 @@ namespace {
 const Words kStubborn = {"sh", "-c",
                          "trap '' TERM HUP INT; setsid sh -c 'echo up; exec sleep 300' & wait"};
 
-std::vector<pid_t> descendants_of(pid_t root) {
-  std::vector<pid_t> found = children_of(root);
-  for (size_t i = 0; i < found.size(); ++i) {
-    for (pid_t child : children_of(found[i])) found.push_back(child);
-  }
-  return found;
-}
-
 void wait_until_gone(const std::vector<pid_t>& pids) {
   expect_true(pids.size() >= 2, "there were processes to wait for");
   for (pid_t pid : pids)

@@ -135,6 +135,14 @@ std::vector<pid_t> children_of(pid_t parent) {
   return children;
 }
 
+std::vector<pid_t> descendants_of(pid_t root) {
+  std::vector<pid_t> found = children_of(root);
+  for (size_t i = 0; i < found.size(); ++i) {
+    for (pid_t child : children_of(found[i])) found.push_back(child);
+  }
+  return found;
+}
+
 std::string built(std::string_view path) { return join_path(must(install_prefix()), path); }
 
 }  // namespace brood::test
