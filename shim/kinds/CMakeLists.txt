@@ -2,4 +2,4 @@ brood_program(brood-exec ${BROOD_HELPER_DIR} STATIC SOURCES exec_main.cpp LIBRAR
 brood_program(brood-native ${BROOD_HELPER_DIR} SOURCES native_main.cpp LIBRARIES brood_zygote)
 # Plugins may call the zygote library, for instance to share a data folder with their jobs.
 target_link_options(brood-native PRIVATE LINKER:--export-dynamic-symbol=brood_zygote_*)
-configure_file(python/python_zygote.py ${BROOD_HELPER_DIR}/ COPYONLY)
+add_subdirectory(python)

@@ -45,7 +45,11 @@ Result<ZygoteCommand> zygote_command(const ZygoteConfig& config) {
     welcome.needed_paths.push_back(exec.argv[0]);
     welcome.command = exec.argv;
   }
-  if (config.kind == ZygoteKind::kPython) exec.argv.push_back(TRY(helper_path("python_zygote.py")));
+  if (config.kind == ZygoteKind::kPython) {
+    // -B, or the interpreter would write bytecode into the operator's folders as it starts.
+    exec.argv.emplace_back("-B");
+    exec.argv.push_back(TRY(helper_path("python_zygote.py")));
+  }
   exec.program = exec.argv[0];
   return command;
 }

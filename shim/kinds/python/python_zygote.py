@@ -1,67 +1,32 @@
-"""The zygote of the kind `python`. It runs in the operator's own interpreter."""
+"""The zygote of the kind `python`: the script that the operator's own interpreter runs.
 
-import ctypes
-import gc
-import importlib
+It has the launcher's capabilities until brood_python._native is loaded, which comes before any of
+the operator's preloads.
+"""
+
 import os
-import signal
 import sys
-from typing import Any, List
+
+if sys.implementation.name != "cpython" or sys.hexversion < 0x03090000:
+    sys.exit("brood: a python zygote needs CPython 3.9 or later, not " + sys.version.split()[0])
 
 
-class Job(ctypes.Structure):
-    _fields_ = [("argc", ctypes.c_int), ("argv", ctypes.POINTER(ctypes.c_char_p)),
-                ("envp", ctypes.POINTER(ctypes.c_char_p))]
+def main():
+    # type: () -> None
+    # Jobs find no trace of the bootstrap, so that none of its names can hide one of theirs.
+    stock_modules = set(sys.modules)
+    if not sys.flags.isolated and not getattr(sys.flags, "safe_path", False):
+        del sys.path[0]
+    sys.path.append(os.path.dirname(__file__))
+    from brood_python.zygote import Zygote
+    for path in (__file__, sys.path[-1], os.path.join(sys.path.pop(), "brood_python")):
+        sys.path_importer_cache.pop(path, None)
+    for name in set(sys.modules) - stock_modules:
+        del sys.modules[name]
 
-
-def strings(array: Any) -> List[str]:
-    found: List[str] = []
-    while array[len(found)] is not None:
-        found.append(os.fsdecode(array[len(found)]))
-    return found
-
-
-def preload(entry: str) -> None:
-    if not entry.startswith("/"):
-        importlib.import_module(entry)
-        return
-    sys.path.insert(0, os.path.dirname(entry))
-    importlib.import_module(os.path.splitext(os.path.basename(entry))[0])
-    del sys.path[0]
-
-
-def run(args: List[str]) -> None:
-    if args[0] == "-c":
-        sys.argv = ["-c", *args[2:]]
-        sys.path.insert(0, "")
-        exec(compile(args[1], "<string>", "exec"), {"__name__": "__main__"})
-    else:
-        os.execv(sys.executable, [sys.executable, *args])
-
-
-def main() -> None:
-    sys.dont_write_bytecode = True
-    library = ctypes.PyDLL(os.path.join(sys.path.pop(0), "../../lib/libbrood-zygote.so.1"))
-    library.brood_zygote_preloads.restype = ctypes.POINTER(ctypes.c_char_p)
-    library.brood_zygote_serve.restype = ctypes.POINTER(Job)
-    for index, entry in enumerate(strings(library.brood_zygote_preloads())):
-        library.brood_zygote_preloading(ctypes.c_size_t(index))
-        try:
-            preload(entry)
-        except BaseException as error:
-            library.brood_zygote_fail(os.fsencode(f"{type(error).__name__}: {error}"))
-    sys.stdout.flush()
-    gc.freeze()
-    job = library.brood_zygote_serve(None).contents
-    ctypes.pythonapi.PyOS_AfterFork_Child()
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-    signal.signal(signal.SIGPIPE, signal.SIG_IGN)
-    if "numpy.random" in sys.modules:
-        sys.modules["numpy.random"].seed()
-    variables = strings(job.envp)
-    os.environ.clear()
-    os.environ.update(variable.partition("=")[::2] for variable in variables)
-    run(strings(job.argv))
+    zygote = Zygote()
+    zygote.preload()
+    zygote.serve()
 
 
 main()

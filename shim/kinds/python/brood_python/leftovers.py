@@ -1,0 +1,206 @@
+"""What preloading leaves behind that belongs to the zygote, and must not pass for a job's own."""
+
+from __future__ import annotations
+
+import _signal  # type: ignore[import]
+import gc
+import io
+import os
+import sys
+import time
+from _weakref import ref
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any, Callable
+
+IO_BASE: type = sys.modules["_io"]._IOBase
+
+
+def loaded(module: str, name: str) -> Any:
+    """A member of a module, or None unless that module was preloaded."""
+    return getattr(sys.modules.get(module), name, None)
+
+
+def open_descriptors() -> set[str]:
+    listed = os.listdir("/proc/self/fd")  # with the one that lists them
+    return {name for name in listed if os.path.lexists(f"/proc/self/fd/{name}")}
+
+
+def has_finalizer(kind: type) -> bool:
+    return IO_BASE not in kind.__mro__ and any("__del__" in vars(base) for base in kind.__mro__)
+
+
+def attempt(action: Callable[[], Any]) -> Any:
+    """For objects of the operator's, which may be closed, detached or half made."""
+    try:
+        return action()
+    except Exception:
+        return None
+
+
+class Objects:
+    """Preloaded objects that own a descriptor, or have something to do at exit."""
+
+    def __init__(self) -> None:
+        self._own_descriptors = open_descriptors()
+        self._immortal: list[object] = []
+        self._mortal: list[ref[Any]] = []
+        self._writers: list[ref[Any]] = []
+
+    def settle(self, objects: list[Any]) -> None:
+        # Not by isinstance, which would wake a proxy.
+        by_type: dict[type, list[Any]] = {}
+        for thing in objects:
+            by_type.setdefault(type(thing), []).append(thing)
+
+        def instances(*bases: type | None) -> list[Any]:
+            return [thing for kind, things in by_type.items()
+                    if any(base in kind.__mro__ for base in bases) for thing in things]
+
+        self._disown_temporary_files(instances(loaded("tempfile", "_TemporaryFileCloser")))
+        self._settle_streams(instances(IO_BASE))
+        for socket in instances(loaded("_socket", "socket")):
+            attempt(lambda: loaded("_socket", "socket").close(socket))
+        finalizing = [thing for kind, things in by_type.items() if has_finalizer(kind)
+                      for thing in things]
+        if open_descriptors() - self._own_descriptors:
+            self._settle_opaque_owners(gc.get_referents(*objects))
+        if open_descriptors() - self._own_descriptors:
+            # Any of them might close one of those numbers, which by then is a file of the job's.
+            self._immortal += finalizing
+        else:
+            self._mortal = [*filter(None, (attempt(lambda: ref(thing)) for thing in finalizing))]
+
+    def has_last_words(self) -> bool:
+        return bool(self._mortal or self._writers)
+
+    def finalize(self) -> None:
+        """Stands in for the end of the interpreter, in a job that exits without it."""
+        for reference in self._mortal:
+            thing = reference()
+            if thing is not None and not gc.is_finalized(thing):
+                attempt(thing.__del__)
+        for reference in self._writers:
+            attempt(lambda: getattr(reference(), "flush")())
+
+    def _settle_streams(self, streams: list[Any]) -> None:
+        numbers = [attempt(stream.fileno) for stream in streams]
+        for stream, number in zip(streams, numbers):
+            if number is not None and attempt(stream.writable):
+                attempt(stream.flush)
+        standard = [layer for text in (sys.__stdout__, sys.__stderr__)
+                    for layer in (text, attempt(lambda: text.buffer))]
+        for stream, number in zip(streams, numbers):
+            if isinstance(stream, io.FileIO):
+                # The bottom layer only: the others might add a trailer to the file.
+                if number not in (0, 1, 2):
+                    attempt(stream.close)
+            elif number in (1, 2) and not any(stream is layer for layer in standard):
+                self._writers.append(ref(stream))
+
+    def _settle_opaque_owners(self, referents: list[Any]) -> None:
+        """These types can be hidden from the collector, but not from the objects that hold them."""
+        database, mapping = loaded("_sqlite3", "Connection"), loaded("mmap", "mmap")
+        for thing in referents:
+            kinds = type(thing).__mro__
+            if loaded("select", "epoll") in kinds:
+                thing.close()
+            elif mapping in kinds:
+                self._immortal.append(thing)  # its memory stays valid
+            elif database in kinds and attempt(lambda: any(
+                    row[2] for row in thing.execute("pragma database_list"))):
+                attempt(thing.close)
+
+    @staticmethod
+    def _disown_temporary_files(closers: list[Any]) -> None:
+        for closer in closers:
+            closer.delete = False
+        folder = loaded("tempfile", "TemporaryDirectory")
+        registry = getattr(loaded("weakref", "finalize"), "_registry", {})
+        for finalizer, entry in list(registry.items()):
+            if folder is not None and type(entry.weakref()) is folder:
+                finalizer.detach()
+
+
+def forget_cached_facts() -> None:
+    """In the zygote: drops what the standard library has remembered about the host."""
+    for module, name in (("tempfile", "_name_sequence"), ("uuid", "_node"),
+                         ("platform", "_uname_cache")):
+        if loaded(module, name) is not None:
+            setattr(sys.modules[module], name, None)
+    if loaded("tempfile", "tempdir") in (loaded("tempfile", "_candidate_tempdir_list") or list)():
+        setattr(sys.modules["tempfile"], "tempdir", None)
+    tracker = loaded("multiprocessing.resource_tracker", "_resource_tracker")
+    if tracker is not None:
+        tracker._fd = tracker._pid = None
+
+
+def renew_identity() -> None:
+    """In the spare: what the standard library believes about this process."""
+    process = loaded("multiprocessing.process", "_current_process")
+    if process is not None:
+        process.authkey = os.urandom(32)
+        process._config.pop("tempdir", None)
+        sys.modules["multiprocessing.process"]._children.clear()
+    if "threading" in sys.modules:
+        sys.modules["threading"].main_thread()._set_native_id()
+
+
+def note_start() -> None:
+    """In the job: when and where it began."""
+    if "logging" in sys.modules:
+        now = time.time_ns() if sys.hexversion >= 0x030D0000 else time.time()
+        setattr(sys.modules["logging"], "_startTime", now)
+    if "multiprocessing.process" in sys.modules:
+        setattr(sys.modules["multiprocessing.process"], "ORIGINAL_DIR", os.getcwd())
+
+
+def restore_signals() -> None:
+    """In the spare, where every signal is at its default: sets what CPython sets as it starts."""
+    for number in _signal.valid_signals():
+        if _signal.getsignal(number) not in (_signal.SIG_DFL, None):
+            _signal.signal(number, _signal.SIG_DFL)
+    _signal.signal(_signal.SIGINT, _signal.default_int_handler)
+    _signal.signal(_signal.SIGPIPE, _signal.SIG_IGN)
+    _signal.signal(_signal.SIGXFSZ, _signal.SIG_IGN)
+    _signal.set_wakeup_fd(-1)
+    faulthandler = sys.modules.get("faulthandler")
+    if faulthandler is not None and faulthandler.disable():
+        faulthandler.enable(2)
+
+
+class ForkHooks:
+    """Holds the operator's after_in_child hooks back until there is a job.
+
+    A spare could keep neither a thread nor a file that they opened. The standard library's hooks
+    need neither, and run early.
+    """
+
+    def __init__(self) -> None:
+        self._held: list[Callable[[], object]] | None = []
+        self._register = os.register_at_fork
+        setattr(os, "register_at_fork", self._register_held)
+
+    def _register_held(self, **hooks: Any) -> None:
+        hook = hooks.get("after_in_child")
+        caller = sys._getframe(1).f_globals.get("__name__", "")
+        if callable(hook) and caller not in ("random", "threading", "logging",
+                                             "concurrent.futures.thread"):
+            zygote = os.getpid()
+            # A spare's parent is outside its pid namespace, unlike that of a preload's own fork.
+            hooks["after_in_child"] = lambda: (
+                hook() if self._held is None or os.getppid() == zygote else self._held.append(hook))
+        self._register(**hooks)
+
+    def stop_watching(self) -> None:
+        setattr(os, "register_at_fork", self._register)
+
+    def run_held(self) -> None:
+        held, self._held = self._held, None
+        for hook in held or ():
+            try:
+                hook()
+            except Exception as error:
+                print(f"Exception ignored in: {hook!r}", file=sys.stderr)
+                sys.__excepthook__(type(error), error, error.__traceback__)

@@ -1,0 +1,134 @@
+"""Loads the config's `preload` entries, and shows jobs the files that they and Python need."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+from . import _native
+from .payload import FILE_IMPORTLIB, IMPORTLIB
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+def is_within(path: str, folder: str) -> bool:
+    return (path + "/").startswith(folder.rstrip("/") + "/")
+
+
+def describe(error: BaseException, entry: str) -> str:
+    """One line, which starts with the place in the operator's code that raised the error."""
+    places = []
+    trace = error.__traceback__
+    while trace is not None:
+        file = trace.tb_frame.f_code.co_filename
+        if not file.startswith(("<frozen ", os.path.dirname(__file__))):
+            places.append((file, trace.tb_lineno))
+        trace = trace.tb_next
+    places = [place for place in places if is_within(place[0], entry)] or places
+    text = str(error)
+    if isinstance(error, SyntaxError) and error.filename and error.lineno:
+        places, text = [(error.filename, error.lineno)], error.msg
+    where = "{}:{}: ".format(*places[-1]) if places else ""
+    return f"{where}{type(error).__name__}: {' '.join(text.split())}".rstrip(": ")
+
+
+class Preloads:
+    def __init__(self) -> None:
+        self.folders: list[str] = []  # of the entries that are files
+        self._shared: list[str] = []
+        self._thread_origins: dict[int, int] = {}  # entries, by the id of the Thread object
+
+    def load(self) -> None:
+        for path in (sys.prefix, sys.exec_prefix, sys.base_prefix, sys.base_exec_prefix,
+                     sys.executable, *sys.path):
+            self._share(path)
+            self._share(os.path.realpath(path))
+        for index, entry in enumerate(_native.preloads()):
+            _native.preloading(index)
+            try:
+                self._load(entry)
+            except BaseException as error:
+                flush_output()
+                _native.fail(describe(error, entry))
+            for thread in other_threads():
+                self._thread_origins.setdefault(id(thread), index)
+        self._share_what_was_imported()
+        # For jobs that unpickle these modules' objects in another interpreter, as `spawn` does.
+        sys.path += [folder for folder in self.folders if folder not in sys.path]
+        for folder in self.folders:
+            sys.path_importer_cache.pop(folder, None)
+
+    def refuse_threads(self) -> None:
+        """The zygote library would refuse them too, but knows no Python names."""
+        for thread in other_threads():
+            thread.join(0.5)
+            if thread.is_alive():
+                if id(thread) in self._thread_origins:
+                    _native.preloading(self._thread_origins[id(thread)])
+                _native.fail(f"thread '{thread.name}' is still running after the fork handlers; "
+                             "stop it with os.register_at_fork, or start it in the job")
+
+    def _load(self, entry: str) -> None:
+        if not entry.startswith("/"):
+            __import__(entry)
+            return
+        _native.share(entry)
+        self._shared.append(entry)
+        folder, name = os.path.split(entry)
+        name = name[:-3] if name.endswith(".py") else name.partition(".")[0]
+        file = os.path.join(entry, "__init__.py") if os.path.isdir(entry) else entry
+        spec = FILE_IMPORTLIB.spec_from_file_location(name, file)
+        if spec is None:
+            _native.fail("it is not a Python file or package")
+        if name not in sys.modules:
+            sys.path.insert(0, folder)
+            IMPORTLIB._load(spec)
+            if folder in sys.path:
+                sys.path.remove(folder)
+        elif getattr(sys.modules[name], "__file__", None) != file:
+            _native.fail(f"another module named '{name}' is loaded already; rename the file")
+        if folder not in self.folders:
+            self.folders.append(folder)
+
+    def _share_what_was_imported(self) -> None:
+        # The folders of the config and of its files may hold secrets, so they are not shown whole.
+        private = [os.getcwd(), *self.folders]
+        wanted = [path for path in sys.path if isinstance(path, str)]
+        for module in list(sys.modules.values()):
+            # Not by getattr, which would wake a lazy module.
+            namespace = object.__getattribute__(module, "__dict__") if isinstance(
+                module, type(sys)) else {}
+            file = namespace.get("__file__")
+            if isinstance(file, str):
+                wanted.append(os.path.dirname(file) if "__path__" in namespace else file)
+        for path in sorted(wanted):
+            if not any(is_within(folder, path) for folder in private):
+                self._share(path)
+
+    def _share(self, path: str) -> None:
+        if (not path.startswith("/") or is_within("/tmp", path)
+                or any(is_within(path, shared) for shared in self._shared)):
+            return
+        try:
+            _native.share(path)
+        except OSError:
+            return  # sys.path names places that need not exist
+        self._shared.append(path)
+
+
+def other_threads() -> list[Any]:
+    threading = sys.modules.get("threading")
+    if threading is None:
+        return []
+    return [thread for thread in threading.enumerate() if thread is not threading.main_thread()
+            and not isinstance(thread, threading._DummyThread)]
+
+
+def flush_output() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except (AttributeError, OSError, ValueError):
+            pass  # a preload has closed it, or put something else there

@@ -1,0 +1,67 @@
+"""A job's own folders come first on sys.path, so its modules must win over preloaded ones."""
+
+from __future__ import annotations
+
+import _imp
+import os
+import sys
+
+from . import _native
+from .arguments import NeedsColdStart
+
+SUFFIXES = {"py", "pyc", *(suffix[1:] for suffix in _imp.extension_suffixes())}
+
+
+def modules_in(folder: str, wanted: set[str]) -> list[str]:
+    """Those of the names `wanted` that an import would find in this folder or zip file."""
+    try:
+        entries = os.listdir(folder or ".")
+    except (FileNotFoundError, NotADirectoryError):
+        archive = _native.importer_of(folder)
+        return [name for name in wanted if archive and _archive_has(archive, name)]
+    except OSError:
+        return []
+    return [name for name, dot, suffix in [entry.partition(".") for entry in entries]
+            if name in wanted and (suffix in SUFFIXES if dot else
+                                   os.path.exists(os.path.join(folder, name, "__init__.py")))]
+
+
+def _archive_has(archive: object, name: str) -> bool:
+    try:
+        getattr(archive, "is_package")(name)
+    except ImportError:
+        return False
+    return True
+
+
+class SearchPath:
+    def __init__(self) -> None:
+        # Loaded before a job's first folder is on sys.path, but after those of PYTHONPATH are.
+        self._stock = {*sys.modules, "sitecustomize", "usercustomize"} - {"__main__"}
+        self._replaceable: set[str] = set()
+        self.preloaded: set[str] = set()
+
+    def note_preloads(self) -> None:
+        self.preloaded.update(sys.modules)
+        self.preloaded -= {"__main__", "__mp_main__"}
+        self._replaceable = {name for name in self.preloaded - self._stock if "." not in name
+                             and not _imp.is_builtin(name) and not _imp.is_frozen(name)}
+
+    def add_python_path(self, text: str) -> None:
+        folders = [os.path.abspath(folder) for folder in text.split(os.pathsep)]
+        for folder in folders:
+            if modules_in(folder, self._stock):
+                raise NeedsColdStart
+            self.give_way_to(folder)
+        sys.path[:] = dict.fromkeys(folders + sys.path)
+
+    def give_way_to(self, folder: str) -> None:
+        for name in modules_in(folder, self._replaceable):
+            origin = getattr(sys.modules.get(name), "__file__", None) or ""
+            if not origin.startswith(os.path.join(os.path.abspath(folder), name)):
+                self.forget(name)
+
+    def forget(self, module: str) -> None:
+        for name in [name for name in sys.modules if (name + ".").startswith(module + ".")]:
+            del sys.modules[name]
+            self.preloaded.discard(name)

@@ -1,0 +1,169 @@
+"""The life of a Python zygote. From `settle` on, the extension calls these methods."""
+
+from __future__ import annotations
+
+import _thread
+import _warnings
+import gc
+import os
+import sys
+
+from . import _native, leftovers, rehearsal
+from .arguments import Arguments, NeedsColdStart
+from .environment import Environment
+from .payload import Payloads, renew_main_module
+from .preloads import Preloads, flush_output
+from .search_path import SearchPath
+from .seeds import Seeds
+from .startup import Startup
+from .stdio import standard_streams
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Callable, NoReturn
+
+    from .payload import Call
+
+PRACTICE_RUNS = 64
+
+
+def read_own(name: str) -> bytes:
+    with open(f"/proc/self/{name}", "rb") as file:
+        return file.read()
+
+
+class Zygote:
+    def __init__(self) -> None:
+        # The daemon has put -B and the script behind the operator's command.
+        self._command = [os.fsdecode(word) for word in read_own("cmdline").split(b"\0")[:-3]]
+        self._environment = Environment(read_own("environ"))
+        self._startup = Startup(Arguments(self._command[1:]), self._environment.initial)
+        self._stock_filters: list[object] = list(_warnings.filters)
+        self._streams = standard_streams()
+        self._search_path = SearchPath()
+        self._objects = leftovers.Objects()
+        self._preloads = Preloads()
+        self._seeds = Seeds()
+        self._fork_hooks = leftovers.ForkHooks()
+
+        # For the end of a job: see finish.h.
+        self.preloaded = self._search_path.preloaded
+        self.last_words: Callable[[], None] | None = None
+        self.gc = gc
+
+    # ---- In the zygote ----
+
+    def preload(self) -> None:
+        sys.argv[:] = [""]
+        renew_main_module()
+        if _native.preloads():
+            self._seeds.watch()
+        self._preloads.load()
+        self._rehearsal = rehearsal.compose()
+        self._payloads = Payloads(self._search_path)
+        self._fork_hooks.stop_watching()
+
+    def serve(self) -> NoReturn:
+        """Serves from sys.excepthook, which the interpreter calls with no frame on its stack."""
+        self._excepthook, sys.excepthook = sys.excepthook, _native.serve
+        raise RuntimeError(self)
+
+    def settle(self) -> None:
+        sys.excepthook = self._excepthook
+        for name in ("last_type", "last_value", "last_traceback", "last_exc"):
+            vars(sys).pop(name, None)
+        gc.unfreeze()
+        gc.collect()
+        objects = gc.get_objects()
+        self._seeds.stop_watching(objects)
+        self._objects.settle(objects)
+        del objects
+        if self._objects.has_last_words():
+            self.last_words = self._objects.finalize
+        leftovers.forget_cached_facts()
+        self._search_path.note_preloads()
+        self._startup.apply_flags()
+        sys.dont_write_bytecode = True
+        # The interpreter fills its caches and tunes its bytecode as it goes: here, not in each job.
+        for _ in range(PRACTICE_RUNS):
+            function, arguments = self._rehearse()
+            function(*arguments)
+        renew_main_module()
+        # A collection in a job would otherwise write to, and so copy, nearly every page.
+        gc.collect()
+        gc.freeze()
+
+    def before_fork(self) -> None:
+        if _thread._count():
+            self._preloads.refuse_threads()
+        flush_output()
+
+    # ---- In the spare ----
+
+    def in_spare(self) -> Call:
+        leftovers.restore_signals()
+        leftovers.renew_identity()
+        self._seeds.renew()
+        return self._rehearse()
+
+    def before_parking(self) -> None:
+        renew_main_module()
+
+    def _rehearse(self) -> Call:
+        """The steps of `_start_warm` that can be taken again."""
+        renew_main_module()
+        arguments = Arguments([*self._command[1:], "-c", self._rehearsal])
+        startup = Startup(arguments, self._environment.initial)
+        startup.check_against(self._startup)
+        self._environment.rehearse()
+        self._adopt_stdio(False, startup)
+        self._search_path.give_way_to("/proc/self/fd")
+        leftovers.note_start()
+        return self._payloads.rehearsal(arguments.target)
+
+    # ---- In the job ----
+
+    def in_job(self, words: list[str]) -> Call:
+        command = self._command + words
+        variables = Environment.of_job()
+        try:
+            return self._start_warm(command, variables)
+        except NeedsColdStart:
+            self._start_cold(command, variables)
+
+    def _start_warm(self, command: list[str], variables: dict[bytes, bytes]) -> Call:
+        arguments = Arguments(command[1:])
+        startup = Startup(arguments, variables)
+        startup.check_against(self._startup)
+        self._environment.adopt(variables, startup.no_user_site)
+        self._environment.repeat_startup_changes()
+        self._adopt_stdio(True, startup)
+        self._streams.clear()  # finalization flushes them by letting go of them
+        startup.apply_flags()
+        if startup.path != self._startup.path:
+            self._search_path.add_python_path(startup.path)
+        if startup.warnings != self._startup.warnings:
+            startup.apply_warnings(self._stock_filters)
+        sys.argv[:] = arguments.argv
+        if sys.hexversion >= 0x030A0000:
+            setattr(sys, "orig_argv", command)
+        leftovers.note_start()
+        call = self._payloads.prepare(arguments, startup.safe_path)
+        self._fork_hooks.run_held()
+        return call
+
+    def _adopt_stdio(self, in_job: bool, startup: Startup) -> None:
+        codec = startup.stdio_codec() if startup.encoding != self._startup.encoding else ("", "")
+        for stream in self._streams:
+            stream.adopt(in_job, startup.unbuffered, *codec)
+
+    def _start_cold(self, command: list[str], variables: dict[bytes, bytes]) -> NoReturn:
+        if self._preloads.folders:
+            folders = [variables.get(b"PYTHONPATH"), *map(os.fsencode, self._preloads.folders)]
+            variables[b"PYTHONPATH"] = b":".join(filter(None, folders))
+        try:
+            os.execve(sys.executable, command, variables)
+        except OSError as error:
+            os.write(2, os.fsencode(f"brood: this job needs a cold start of {sys.executable}: "
+                                    f"{error.strerror}\n"))
+            os._exit(126)

@@ -1,0 +1,211 @@
+#include "shim/kinds/python/finish.h"
+
+#include <dlfcn.h>
+#include <link.h>
+#include <poll.h>
+#include <unistd.h>
+
+#include <array>
+#include <csignal>
+#include <cstdio>
+#include <cstdlib>
+#include <optional>
+#include <vector>
+
+namespace brood::python {
+namespace {
+
+constexpr int kFlushFailed = 120;
+
+// Set when the process may end without the C exit handlers and destructors of preloaded libraries.
+std::optional<int> quick_status;
+unsigned long long libraries_at_start = 0;
+
+unsigned long long libraries_ever_loaded() {
+  unsigned long long count = 0;
+  dl_iterate_phdr(
+      [](dl_phdr_info* library, size_t /*size*/, void* into) {
+        *static_cast<unsigned long long*>(into) = library->dlpi_adds;
+        return 1;
+      },
+      &count);
+  return count;
+}
+
+void wait_for_threads() {
+  PyObject* threading = loaded_module("threading");
+  if (threading != nullptr && !call_method(threading, "_shutdown"))
+    PyErr_WriteUnraisable(threading);
+}
+
+void run_exit_functions() {
+  // It prints its handlers' errors, and in 3.9 raises the last one as well.
+  PyObject* atexit = loaded_module("atexit");
+  if (atexit != nullptr && !call_method(atexit, "_run_exitfuncs")) PyErr_Clear();
+}
+
+bool has_other_threads() {
+  PyObject* threads = loaded_module("_thread");
+  Object count = threads != nullptr ? call_method(threads, "_count") : nullptr;
+  PyErr_Clear();
+  return !count || PyObject_IsTrue(count.get()) != 0;
+}
+
+// Leaves the exception set if it fails.
+bool flush(const char* name) {
+  PyObject* stream = PySys_GetObject(name);
+  if (stream == nullptr || stream == Py_None) return true;
+  Object closed = attribute(stream, "closed");
+  bool is_closed = closed && PyObject_IsTrue(closed.get()) > 0;
+  PyErr_Clear();
+  return is_closed || call_method(stream, "flush");
+}
+
+bool flush_streams() {
+  bool flushed = flush("stdout");
+  if (!flushed) {
+    using Report = void (*)(const char*, ...);
+    if (auto report = reinterpret_cast<Report>(dlsym(RTLD_DEFAULT, "PyErr_FormatUnraisable"))) {
+      report("Exception ignored on flushing sys.stdout");  // from 3.13 on
+    } else {
+      PyErr_WriteUnraisable(PySys_GetObject("stdout"));
+    }
+  }
+  flushed = flush("stderr") && flushed;
+  PyErr_Clear();
+  return flushed;
+}
+
+void let_go_of_sys() {
+  PySys_SetObject("is_finalizing", attribute(Py_True, "__bool__").get());
+  for (const char* name : {"path", "argv", "last_exc", "last_type", "last_value", "last_traceback",
+                           "path_hooks", "meta_path"}) {
+    PySys_SetObject(name, Py_None);
+  }
+  PySys_SetObject("stdin", PySys_GetObject("__stdin__"));
+  PySys_SetObject("stdout", PySys_GetObject("__stdout__"));
+  PySys_SetObject("stderr", PySys_GetObject("__stderr__"));
+  PyErr_Clear();
+}
+
+// They come last in sys.modules. Looking at every name would touch every page that holds one.
+void drop_own_modules(PyObject* preloaded) {
+  PyObject* modules = PyImport_GetModuleDict();
+  std::vector<Object> names;
+  if (Object backwards = call_method(modules, "__reversed__")) {
+    while (Object name{PyIter_Next(backwards.get())}) {
+      if (PySet_Contains(preloaded, name.get()) != 0) break;
+      names.push_back(std::move(name));
+    }
+  }
+  for (; !names.empty(); names.pop_back()) {
+    if (PyDict_DelItem(modules, names.back().get()) != 0) PyErr_Clear();
+  }
+  PyErr_Clear();
+}
+
+void collect_own_objects(const Inheritance& inheritance) {
+  drop_own_modules(inheritance.preloaded);
+  if (!call_method(inheritance.gc, "collect")) PyErr_Clear();
+}
+
+bool has_finalizer(PyTypeObject* type) {
+  if (PyType_GetSlot(type, Py_tp_finalize) != nullptr) return true;
+  if (PyErr_Occurred() == nullptr) return false;
+  PyErr_Clear();  // 3.9 does not tell for a built-in type
+  return PyObject_HasAttrString(reinterpret_cast<PyObject*>(type), "__del__") != 0;
+}
+
+// Such an object is held by something preloaded.
+bool has_unfinalized_objects(PyObject* gc) {
+  Object objects = call_method(gc, "get_objects");
+  PyErr_Clear();
+  if (!objects) return true;
+  PyTypeObject* harmless = nullptr;
+  for (Py_ssize_t i = PyList_Size(objects.get()); i-- > 0;) {
+    PyObject* object = PyList_GetItem(objects.get(), i);
+    if (Py_TYPE(object) == harmless) continue;
+    if (!has_finalizer(Py_TYPE(object))) {
+      harmless = Py_TYPE(object);
+    } else if (PyObject_GC_IsFinalized(object) == 0) {
+      return true;
+    }
+  }
+  return false;
+}
+
+// The sign of an extension's object that the collector cannot see, such as a database.
+bool has_open_files() {
+  std::array<pollfd, 16> files{};
+  int next = STDERR_FILENO;
+  for (pollfd& file : files) file.fd = ++next;
+  if (poll(files.data(), files.size(), 0) < 0) return true;
+  for (const pollfd& file : files) {
+    if (file.revents != POLLNVAL) return true;
+  }
+  return false;
+}
+
+[[noreturn]] void leave(Ending ending) {
+  if (ending.interrupted) {
+    signal(SIGINT, SIG_DFL);
+    kill(getpid(), SIGINT);
+    ending.status = 128 + SIGINT;
+  }
+  if (libraries_ever_loaded() == libraries_at_start) quick_status = ending.status;
+  exit(ending.status);
+}
+
+[[noreturn]] void finalize_and_leave(Ending ending, PyObject* gc) {
+  if (!call_method(gc, "unfreeze")) PyErr_Clear();
+  if (Py_FinalizeEx() < 0) ending.status = kFlushFailed;
+  libraries_at_start = 0;
+  leave(ending);
+}
+
+}  // namespace
+
+void prepare_quick_exit() {
+  // Handlers run in reverse order, so a job's own come before this one.
+  atexit([] {
+    if (!quick_status) return;
+    fflush(nullptr);
+    _exit(*quick_status);
+  });
+}
+
+void rehearse_finish(const Inheritance& inheritance) {
+  has_other_threads();
+  PyGC_Collect();
+  collect_own_objects(inheritance);
+  has_unfinalized_objects(inheritance.gc);
+  has_open_files();
+  libraries_at_start = libraries_ever_loaded();
+}
+
+void finish(Ending ending, const Inheritance& inheritance) {
+  wait_for_threads();
+  run_exit_functions();
+  // Only finalization can stop a daemon thread.
+  if (has_other_threads()) finalize_and_leave(ending, inheritance.gc);
+
+  bool flushed = flush_streams();
+  if (!flushed) ending.status = kFlushFailed;
+  // Besides collecting, this sorts owners before what they own, so a file is flushed, then closed.
+  PyGC_Collect();
+  let_go_of_sys();
+  collect_own_objects(inheritance);
+  if (has_unfinalized_objects(inheritance.gc) || has_open_files()) {
+    if (!flushed) PySys_SetObject("stdout", Py_None);  // or the failure is reported again
+    finalize_and_leave(ending, inheritance.gc);
+  }
+
+  if (inheritance.last_words != Py_None) Object(PyObject_CallNoArgs(inheritance.last_words));
+  for (const char* name : {"stdout", "stderr"}) {
+    PyErr_Clear();
+    flush(name);
+  }
+  leave(ending);
+}
+
+}  // namespace brood::python

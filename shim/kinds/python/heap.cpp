@@ -1,0 +1,41 @@
+#include "shim/kinds/python/heap.h"
+
+#include <malloc.h>
+
+#include <cstdint>
+#include <cstdlib>
+
+#include "shim/kinds/python/object.h"
+
+namespace brood::python {
+namespace {
+
+constexpr size_t kAlignment = 16;
+constexpr size_t kLargestObject = 512;  // beyond which CPython turns to malloc
+constexpr size_t kLargestGap = 2048;
+constexpr size_t kMostBytes = 4 << 20;  // of each size, whatever the allocator
+
+// An allocator hands out its gaps first. A long run of adjacent blocks means that none is left.
+void fill_gaps(void* (*allocate)(size_t), size_t size, size_t stride) {
+  constexpr size_t kLongRun = 3000;
+  uintptr_t expected = 0;
+  for (size_t run = 0, total = 0; run < kLongRun && total < kMostBytes; total += size) {
+    auto block = reinterpret_cast<uintptr_t>(allocate(size));
+    run = block == expected ? run + stride : 0;
+    expected = block + stride;
+  }
+}
+
+}  // namespace
+
+void fill_heap_gaps() {
+  for (size_t size = kAlignment; size <= kLargestObject; size += kAlignment) {
+    fill_gaps(PyObject_Malloc, size, size);
+  }
+  // The largest first, since malloc would split them. Each of its blocks starts with its size.
+  for (size_t stride = kLargestGap; stride > kAlignment; stride -= kAlignment) {
+    fill_gaps(malloc, stride - sizeof(size_t), stride);
+  }
+}
+
+}  // namespace brood::python

@@ -1,0 +1,158 @@
+// brood_python._native: the zygote library for the operator's interpreter, and the few things that
+// Python code cannot do for itself. Loading it loads that library, which lowers the capabilities.
+
+#include <brood/zygote.h>
+#include <unistd.h>
+
+#include <cstring>
+#include <string>
+
+#include "shim/kinds/python/finish.h"
+#include "shim/kinds/python/heap.h"
+#include "shim/kinds/python/object.h"
+#include "shim/kinds/python/run.h"
+
+namespace brood::python {
+namespace {
+
+// What the fork hooks share. `zygote` is the object of brood_python/zygote.py.
+struct Serving {
+  PyObject* zygote = nullptr;
+  Inheritance inheritance;
+  PyThreadState* waiting = nullptr;  // between forks, other threads may have the interpreter
+};
+
+Object must(Object result) {
+  if (result) return result;
+  PyErr_Print();
+  brood_zygote_fail("Brood's bootstrap failed in this interpreter; the log has the traceback");
+}
+
+Object list_of(const char* const* words) {
+  Object list(PyList_New(0));
+  for (; list && *words != nullptr; ++words) {
+    Object word(PyUnicode_DecodeFSDefault(*words));
+    if (!word || PyList_Append(list.get(), word.get()) != 0) return nullptr;
+  }
+  return list;
+}
+
+void before_fork(void* context) {
+  auto& serving = *static_cast<Serving*>(context);
+  PyEval_RestoreThread(serving.waiting);
+  PyOS_BeforeFork();
+  must(call_method(serving.zygote, "before_fork"));
+}
+
+void in_parent(void* context) {
+  PyOS_AfterFork_Parent();
+  static_cast<Serving*>(context)->waiting = PyEval_SaveThread();
+}
+
+void in_spare(void* context) {
+  const auto& serving = *static_cast<Serving*>(context);
+  PyOS_AfterFork_Child();
+  run(must(call_method(serving.zygote, "in_spare")));
+  rehearse_finish(serving.inheritance);
+  must(call_method(serving.zygote, "before_parking"));
+}
+
+// Called as sys.excepthook, with an exception that carries the zygote. It never returns.
+PyObject* serve(PyObject* /*module*/, PyObject* arguments) {
+  PyObject* unused = nullptr;
+  PyObject* error = nullptr;
+  if (PyArg_ParseTuple(arguments, "OOO", &unused, &error, &unused) == 0) return nullptr;
+  Py_LeaveRecursiveCall();  // this call is not to count against a job's limit
+
+  PyObject* zygote = PyTuple_GetItem(must(attribute(error, "args")).get(), 0);
+  must(call_method(zygote, "settle"));
+  Serving serving{.zygote = zygote};
+  serving.inheritance.gc = must(attribute(zygote, "gc")).release();
+  serving.inheritance.preloaded = must(attribute(zygote, "preloaded")).release();
+  serving.inheritance.last_words = must(attribute(zygote, "last_words")).release();
+  prepare_quick_exit();
+  fill_heap_gaps();
+
+  brood_zygote_hooks hooks{.size = sizeof hooks,
+                           .context = &serving,
+                           .before_fork = before_fork,
+                           .in_parent = in_parent,
+                           .in_spare = in_spare};
+  serving.waiting = PyEval_SaveThread();
+  const brood_job* job = brood_zygote_serve(&hooks);
+  if (job == nullptr) brood_zygote_fail(brood_zygote_error());
+
+  Object words = list_of(job->argv);
+  Ending ending = run(words ? call_method(zygote, "in_job", words.get()) : nullptr);
+  finish(ending, serving.inheritance);
+}
+
+PyObject* preloads(PyObject* /*module*/, PyObject* /*none*/) {
+  return list_of(brood_zygote_preloads()).release();
+}
+
+PyObject* preloading(PyObject* /*module*/, PyObject* entry) {
+  size_t index = PyLong_AsSize_t(entry);
+  if (PyErr_Occurred() != nullptr) return nullptr;
+  brood_zygote_preloading(index);
+  return Py_BuildValue("");
+}
+
+PyObject* share(PyObject* /*module*/, PyObject* path) {
+  Object encoded(PyUnicode_EncodeFSDefault(path));
+  if (!encoded) return nullptr;
+  if (brood_zygote_share(PyBytes_AsString(encoded.get())) == 0) return Py_BuildValue("");
+  return PyErr_Format(PyExc_OSError, "%s", brood_zygote_error());
+}
+
+PyObject* fail(PyObject* /*module*/, PyObject* message) {
+  Object encoded(PyUnicode_AsEncodedString(message, "utf-8", "backslashreplace"));
+  if (!encoded) return nullptr;
+  brood_zygote_fail(PyBytes_AsString(encoded.get()));
+}
+
+// libc's variables, each followed by a NUL.
+PyObject* environment(PyObject* /*module*/, PyObject* /*none*/) {
+  std::string block;
+  for (char** entry = environ; *entry != nullptr; ++entry) block.append(*entry, strlen(*entry) + 1);
+  return PyBytes_FromStringAndSize(block.data(), static_cast<Py_ssize_t>(block.size()));
+}
+
+PyObject* set_flag(PyObject* /*module*/, PyObject* arguments) {
+  Py_ssize_t index = 0;
+  PyObject* value = nullptr;
+  if (PyArg_ParseTuple(arguments, "nO", &index, &value) == 0) return nullptr;
+  PyObject* flags = PySys_GetObject("flags");
+  if (flags == nullptr || PyTuple_GetItem(flags, index) == nullptr) {
+    return PyErr_Format(PyExc_RuntimeError, "sys.flags has been replaced");
+  }
+  Py_IncRef(value);
+  Object old(PyStructSequence_GetItem(flags, index));
+  PyStructSequence_SetItem(flags, index, value);
+  return Py_BuildValue("");
+}
+
+PyObject* importer_of(PyObject* /*module*/, PyObject* path) { return PyImport_GetImporter(path); }
+
+PyMethodDef functions[] = {
+    {"preloads", preloads, METH_NOARGS},
+    {"preloading", preloading, METH_O},
+    {"share", share, METH_O},
+    {"fail", fail, METH_O},
+    {"serve", serve, METH_VARARGS},
+    {"environment", environment, METH_NOARGS},
+    {"set_flag", set_flag, METH_VARARGS},
+    {"importer_of", importer_of, METH_O},
+    {"run_code", run_code, METH_VARARGS},
+    {"run_file", run_file, METH_VARARGS},
+    {"throw", throw_error, METH_O},
+    {},
+};
+
+PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", nullptr, -1, functions};
+
+}  // namespace
+}  // namespace brood::python
+
+// NOLINTNEXTLINE(readability-identifier-naming,bugprone-reserved-identifier): CPython's choice
+PyMODINIT_FUNC PyInit__native() { return PyModule_Create(&brood::python::definition); }

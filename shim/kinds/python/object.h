@@ -1,0 +1,34 @@
+// CPython's stable ABI, and an owner for its references.
+#pragma once
+
+#include <Python.h>
+
+#include <memory>
+
+namespace brood::python {
+
+struct Release {
+  void operator()(PyObject* object) const { Py_DecRef(object); }
+};
+
+// Null means that an exception is set.
+using Object = std::unique_ptr<PyObject, Release>;
+
+inline Object attribute(PyObject* object, const char* name) {
+  return Object(PyObject_GetAttrString(object, name));
+}
+
+template <class... Arguments>
+Object call_method(PyObject* object, const char* name, Arguments*... arguments) {
+  Object method = attribute(object, name);
+  return Object(method ? PyObject_CallFunctionObjArgs(method.get(), arguments..., nullptr)
+                       : nullptr);
+}
+
+// Borrowed. Null, with no exception, unless the module has been imported.
+inline PyObject* loaded_module(const char* name) {
+  PyObject* module = PyDict_GetItemString(PyImport_GetModuleDict(), name);
+  return module == Py_None ? nullptr : module;
+}
+
+}  // namespace brood::python
