@@ -74,6 +74,7 @@ add_subdirectory(shim/daemon)
 add_subdirectory(shim/cli)
 add_subdirectory(shim/client)
 add_subdirectory(shim/packaging)
+add_subdirectory(shim/oci)
 
 option(BROOD_TESTS "Build the tests and benchmarks" ON)
 if(BROOD_TESTS)

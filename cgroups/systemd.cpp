@@ -8,6 +8,9 @@
 #include <memory>
 #include <optional>
 
+#include "base/files.h"
+#include "base/text.h"
+
 namespace brood::cgroups::systemd {
 namespace {
 
@@ -44,11 +47,23 @@ Result<> answered(int status, sd_bus_error& error) {
   return {};
 }
 
+// A rootless engine runs its runtime as uid 0 of a user namespace, which is still an ordinary user.
+std::string bus_path() {
+  auto of_user = [](auto uid) { return fmt::format("/run/user/{}/bus", uid); };
+  if (geteuid() != 0) return of_user(geteuid());
+  std::string map = read_file("/proc/self/uid_map").value_or("");
+  std::vector<std::string_view> words = split(map, ' ');
+  std::erase(words, "");
+  if (words.size() > 2 && words[0] == "0" && words[1] != "0") {
+    if (std::string path = of_user(words[1]); access(path.c_str(), F_OK) == 0) return path;
+  }
+  return "/run/dbus/system_bus_socket";
+}
+
 Result<Bus> connect() {
   if (library() == nullptr) return fail("libsystemd.so.0 cannot be loaded");
   // Not from the environment, whose bus may have no manager on it, or be another user's after su.
-  std::string path =
-      geteuid() == 0 ? "/run/dbus/system_bus_socket" : fmt::format("/run/user/{}/bus", geteuid());
+  std::string path = bus_path();
   sd_bus* made = nullptr;
   TRY(checked(SD(bus_new)(&made)));
   Bus bus(made);
@@ -97,27 +112,42 @@ int on_job_removed(sd_bus_message* signal, void* data, sd_bus_error*) {
   return 0;
 }
 
+// Sends a request that queues a job for `unit`, and waits for that job.
+Result<> run_job(sd_bus* bus, sd_bus_message* request, const char* verb, const std::string& unit) {
+  Awaited awaited{unit};
+  TRY(checked(SD(bus_match_signal)(bus, nullptr, kService, kManagerPath, kManager, "JobRemoved",
+                                   on_job_removed, &awaited)));
+  sd_bus_error error{};
+  TRY(answered(SD(bus_call)(bus, request, kPatienceUs, &error, nullptr), error));
+  while (!awaited.outcome) {
+    if (TRY(checked(SD(bus_process)(bus, nullptr))) > 0) continue;
+    int woken = SD(bus_wait)(bus, kPatienceUs);
+    if (woken == -EINTR) continue;
+    if (TRY(checked(woken)) == 0) return fail_code(ETIMEDOUT, "{} {}", verb, unit);
+  }
+  if (*awaited.outcome != "done") return fail("{} {}: {}", verb, unit, *awaited.outcome);
+  return {};
+}
+
 }  // namespace
 
 bool is_running() { return access("/run/systemd/system", F_OK) == 0; }
 
 Result<> start_scope(const Scope& scope) {
-  Awaited awaited{scope.name};
   Bus bus = TRY(connect());
-  TRY(checked(SD(bus_match_signal)(bus.get(), nullptr, kService, kManagerPath, kManager,
-                                   "JobRemoved", on_job_removed, &awaited)));
   Message request = TRY(make_request(bus.get(), scope));
-  sd_bus_error error{};
-  TRY(answered(SD(bus_call)(bus.get(), request.get(), kPatienceUs, &error, nullptr), error));
-  // The reply says only that the start is queued.
-  while (!awaited.outcome) {
-    if (TRY(checked(SD(bus_process)(bus.get(), nullptr))) > 0) continue;
-    int woken = SD(bus_wait)(bus.get(), kPatienceUs);
-    if (woken == -EINTR) continue;
-    if (TRY(checked(woken)) == 0) return fail_code(ETIMEDOUT, "start {}", scope.name);
-  }
-  if (*awaited.outcome != "done") return fail("start {}: {}", scope.name, *awaited.outcome);
-  return {};
+  return run_job(bus.get(), request.get(), "start", scope.name);
+}
+
+Result<> stop_unit(const std::string& unit) {
+  Bus bus = TRY(connect());
+  sd_bus_message* made = nullptr;
+  TRY(checked(SD(bus_message_new_method_call)(bus.get(), &made, kService, kManagerPath, kManager,
+                                              "StopUnit")));
+  Message request(made);
+  TRY(checked(SD(bus_message_append)(made, "ss", unit.c_str(), "replace")));
+  Result<> stopped = run_job(bus.get(), made, "stop", unit);
+  return stopped || stopped.error().code == ENOENT ? Result<>() : stopped;
 }
 
 Result<bool> is_delegated(const std::string& unit) {

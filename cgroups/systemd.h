@@ -28,6 +28,9 @@ struct Scope {
 // Returns once the process is in the new scope. systemd removes a scope when it is empty.
 Result<> start_scope(const Scope& scope);
 
+// Returns once the unit has stopped, or if there is none of that name.
+Result<> stop_unit(const std::string& unit);
+
 // Whether a service or scope has Delegate= set.
 Result<bool> is_delegated(const std::string& unit);
 

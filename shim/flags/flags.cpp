@@ -61,14 +61,16 @@ Result<std::vector<std::string>> Command::parse(Arguments arguments) const {
     TRY(context(flag.take(value), "--{}", flag.name));
   }
   if (operands.size() > most_operands) {
-    return fail("unexpected '{}'; usage: brood {}", printable(operands[most_operands]), usage);
+    return fail("unexpected '{}'; usage: {} {}", printable(operands[most_operands]), program,
+                usage);
   }
-  if (operands.size() < fewest_operands) return fail("too few arguments; usage: brood {}", usage);
+  if (operands.size() < fewest_operands)
+    return fail("too few arguments; usage: {} {}", program, usage);
   return operands;
 }
 
 std::string Command::help() const {
-  std::string text = fmt::format("usage: brood {}\n\n{}\n", usage, summary);
+  std::string text = fmt::format("usage: {} {}\n\n{}\n", program, usage, summary);
   if (!flags.empty()) text += '\n';
   for (const Flag& flag : flags) {
     std::string form = fmt::format("--{} {}", flag.name, flag.value);

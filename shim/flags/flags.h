@@ -33,12 +33,13 @@ Flag text(std::string_view name, std::string_view value, std::string_view help, 
 Flag toggle(std::string_view name, std::string_view help, bool& into);
 
 struct Command {
-  std::string_view usage;  // what follows "brood "
+  std::string_view usage;  // what follows the program's name
   std::string_view summary;
   std::vector<Flag> flags;
   size_t fewest_operands = 0;
   size_t most_operands = 0;  // with kAnyNumber, the first operand ends the flags
   std::string_view examples;
+  std::string_view program = "brood";
 
   static constexpr size_t kAnyNumber = SIZE_MAX;
 

@@ -1,8 +1,10 @@
 #include "shim/sandbox/credentials.h"
 
 #include <grp.h>
+#include <linux/keyctl.h>
 #include <sys/capability.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 
 #include <memory>
 
@@ -94,10 +96,22 @@ Result<> limit_bounding_set(Capabilities keep) {
 
 Result<> switch_identity(const Identity& identity) {
   TRY(check(setgroups(identity.groups.size(), identity.groups.data()), "set groups"));
-  TRY(check(setresgid(identity.gid, identity.gid, identity.gid), "become gid {}", identity.gid));
+  return switch_ids(identity.uid, identity.gid);
+}
+
+Result<> switch_ids(uid_t uid, gid_t gid) {
+  TRY(check(setresgid(gid, gid, gid), "become gid {}", gid));
   TRY(check(prctl(PR_SET_KEEPCAPS, 1, 0, 0, 0), "keep capabilities"));
-  TRY(check(setresuid(identity.uid, identity.uid, identity.uid), "become uid {}", identity.uid));
+  TRY(check(setresuid(uid, uid, uid), "become uid {}", uid));
   TRY(check(prctl(PR_SET_KEEPCAPS, 0, 0, 0, 0), "stop keeping capabilities"));
+  return {};
+}
+
+Result<> leave_session_keyring() {
+  if (syscall(SYS_keyctl, KEYCTL_JOIN_SESSION_KEYRING, nullptr) < 0 && errno != ENOSYS &&
+      errno != EPERM) {
+    return fail_errno("leave the session keyring");
+  }
   return {};
 }
 

@@ -44,6 +44,11 @@ Result<> limit_bounding_set(Capabilities keep);
 
 // Changes groups and all of the ids, and keeps the permitted capabilities for set_capabilities.
 Result<> switch_identity(const Identity& identity);
+// The same, but leaves the supplementary groups, which some user namespaces do not let change.
+Result<> switch_ids(uid_t uid, gid_t gid);
+
+// Joins a new, empty session keyring.
+Result<> leave_session_keyring();
 
 Result<> forbid_new_privileges();
 

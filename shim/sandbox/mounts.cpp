@@ -55,13 +55,12 @@ Result<Fd> clone_tree(int dir, const std::string& path, uint64_t attributes) {
   return tree;
 }
 
-Result<Fd> new_filesystem(const std::string& type, const std::vector<std::string>& settings,
-                          uint64_t attributes) {
-  Fd setup = TRY(own(fsopen(type.c_str(), FSOPEN_CLOEXEC), "mount {}", type));
+Result<> configure_filesystem(int setup, const std::string& type,
+                              const std::vector<std::string>& settings, unsigned last_command) {
   auto configure = [&](unsigned command, const char* key, const char* value) -> Result<> {
-    if (fsconfig(setup.get(), command, key, value, 0) == 0) return {};
+    if (fsconfig(setup, command, key, value, 0) == 0) return {};
     int code = errno;
-    return fail_code(code, "mount {}{}", type, kernel_remark(setup.get()));
+    return fail_code(code, "mount {}{}", type, kernel_remark(setup));
   };
   for (const std::string& setting : settings) {
     size_t equals = setting.find('=');
@@ -70,7 +69,13 @@ Result<Fd> new_filesystem(const std::string& type, const std::vector<std::string
             ? configure(FSCONFIG_SET_FLAG, key.c_str(), nullptr)
             : configure(FSCONFIG_SET_STRING, key.c_str(), setting.c_str() + equals + 1));
   }
-  TRY(configure(FSCONFIG_CMD_CREATE, nullptr, nullptr));
+  return configure(last_command, nullptr, nullptr);
+}
+
+Result<Fd> new_filesystem(const std::string& type, const std::vector<std::string>& settings,
+                          uint64_t attributes) {
+  Fd setup = TRY(own(fsopen(type.c_str(), FSOPEN_CLOEXEC), "mount {}", type));
+  TRY(configure_filesystem(setup.get(), type, settings, FSCONFIG_CMD_CREATE));
   return own(fsmount(setup.get(), FSMOUNT_CLOEXEC, attributes), "mount {}", type);
 }
 

@@ -20,6 +20,11 @@ Result<Fd> clone_tree(int dir, const std::string& path, uint64_t attributes);
 Result<Fd> new_filesystem(const std::string& type, const std::vector<std::string>& settings,
                           uint64_t attributes);
 
+// Gives `settings` to a descriptor from fsopen or fspick, and then the FSCONFIG_CMD_* that uses
+// them.
+Result<> configure_filesystem(int setup, const std::string& type,
+                              const std::vector<std::string>& settings, unsigned last_command);
+
 // `resolve` adds RESOLVE_* flags.
 Result<Fd> open_in_root(int root, const std::string& path, int flags, uint64_t resolve = 0);
 

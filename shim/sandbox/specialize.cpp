@@ -1,6 +1,5 @@
 #include "shim/sandbox/specialize.h"
 
-#include <linux/keyctl.h>
 #include <sched.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
@@ -16,13 +15,6 @@
 
 namespace brood::sandbox {
 namespace {
-
-Result<> write_pid(const std::vector<PidFile>& files) {
-  for (const PidFile& entry : files) {
-    TRY(context(write_all(entry.file.get(), entry.text), "{}", entry.name));
-  }
-  return {};
-}
 
 // Closes descriptors behind the backs of their owners, which are never destroyed.
 Result<> close_all_but(const Specialization& job, std::vector<int> others) {
@@ -59,7 +51,8 @@ Result<> warm_up(Specialization& job) {
 }
 
 // Until now, 1 and 2 were the daemon's log.
-Result<> silence_stdio(Specialization& /*job*/) {
+Result<> silence_stdio(Specialization& job) {
+  if (job.keeps_stdio) return {};
   Fd null = TRY(open_file("/dev/null", O_RDWR));
   for (int fd = 0; fd < 3; ++fd) TRY(check(dup2(null.get(), fd), "descriptor {}", fd));
   if (null.get() < 3) TRY(check(fcntl(null.release(), F_SETFD, 0), "/dev/null"));
@@ -178,7 +171,10 @@ Result<> set_limits(Specialization& job) {
   return {};
 }
 
-Result<> switch_user(Specialization& job) { return switch_identity(job.launch.identity); }
+Result<> switch_user(Specialization& job) {
+  const Identity& identity = job.launch.identity;
+  return job.keeps_groups ? switch_ids(identity.uid, identity.gid) : switch_identity(identity);
+}
 
 Result<> drop_capabilities(Specialization& job) {
   TRY(set_capabilities(job.launch.capabilities));
@@ -199,13 +195,14 @@ Result<> enter_workdir(Specialization& job) {
   return {};
 }
 
+Result<> await_start(Specialization& job) {
+  return job.await_start ? job.await_start() : Result<>();
+}
+
 Result<> enter_seccomp(Specialization& job) {
   if (!job.launch.filter) return {};
   // Unlike the default, this profile may allow keyctl, and the session keyring is the daemon's.
-  if (syscall(SYS_keyctl, KEYCTL_JOIN_SESSION_KEYRING, nullptr) < 0 && errno != ENOSYS &&
-      errno != EPERM) {
-    return fail_errno("leave the session keyring");
-  }
+  if (!job.keeps_keyring) TRY(leave_session_keyring());
   job.listener = TRY(job.gate.load_filter(*job.launch.filter, {SYS_sendmsg, SYS_close}));
   return {};
 }
@@ -246,6 +243,7 @@ constexpr Step kSpecialize[] = {
     {"enter security label", enter_label},
     {"enter Landlock", enter_landlock},
     {"enter working directory", enter_workdir},
+    {"start container process", await_start},
     {"enter seccomp", enter_seccomp},
 };
 
@@ -255,6 +253,13 @@ Result<> run_steps(std::span<const Step> steps, Specialization& job) {
 }
 
 }  // namespace
+
+Result<> write_pid(const std::vector<PidFile>& files) {
+  for (const PidFile& entry : files) {
+    TRY(context(write_all(entry.file.get(), entry.text), "{}", entry.name));
+  }
+  return {};
+}
 
 Result<> prepare(Specialization& job) { return run_steps(kPrepare, job); }
 Result<> specialize(Specialization& job) { return run_steps(kSpecialize, job); }

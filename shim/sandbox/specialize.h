@@ -22,12 +22,21 @@ struct Specialization {
   std::optional<ProcessImage> image;  // set where no exec need follow
   std::vector<std::string> command;   // what stands before the job's arguments in `ps`
 
+  // For an OCI container, whose runtime has seen to these or was told to leave them.
+  bool keeps_stdio = false;
+  bool keeps_keyring = false;
+  bool keeps_groups = false;
+  std::function<Result<>()> await_start;  // the pause between `create` and `start`
+
   Gate gate;
   Fd listener;  // of the filter that was just loaded, for the daemon
   Landlock landlock;
   Fd passwd;
   Fd group;
 };
+
+// The step that joins cgroups, for a container, which must be in them before it builds its root.
+Result<> write_pid(const std::vector<PidFile>& files);
 
 // An error names the step that failed. The process is then half confined, and must exit.
 Result<> prepare(Specialization& job);

@@ -1,0 +1,246 @@
+#include "cgroups/container.h"
+
+#include <linux/magic.h>
+#include <sys/stat.h>
+#include <sys/vfs.h>
+
+#include <algorithm>
+#include <csignal>
+
+#include "base/files.h"
+#include "base/paths.h"
+#include "base/text.h"
+#include "cgroups/directories.h"
+#include "cgroups/leaf.h"
+
+namespace brood::cgroups {
+namespace {
+
+struct Membership {
+  std::string controllers;
+  std::string path;
+};
+
+Result<std::vector<Membership>> memberships_of(const std::string& process) {
+  std::string text = TRY(read_file(fmt::format("/proc/{}/cgroup", process)));
+  std::vector<Membership> all;
+  for (std::string_view line : split(trim(text), '\n')) {
+    line.remove_prefix(line.find(':') + 1);
+    size_t colon = line.find(':');
+    all.push_back({std::string(line.substr(0, colon)), std::string(line.substr(colon + 1))});
+  }
+  return all;
+}
+
+bool has_type(const std::string& path, long type) {
+  struct statfs info {};
+  return statfs(path.c_str(), &info) == 0 && info.f_type == type;
+}
+
+bool exists(const std::string& path) { return access(path.c_str(), F_OK) == 0; }
+
+std::optional<std::string> mount_of(std::string_view controllers, bool host_is_v2) {
+  if (host_is_v2) return controllers.empty() ? std::optional(kMountPoint) : std::nullopt;
+  if (controllers.starts_with("name=")) controllers.remove_prefix(5);
+  std::string mount = join_path(kMountPoint, controllers.empty() ? "unified" : controllers);
+  if (has_type(mount, controllers.empty() ? CGROUP2_SUPER_MAGIC : CGROUP_SUPER_MAGIC)) return mount;
+  return std::nullopt;
+}
+
+bool has_controller(const Place& place, std::string_view controller) {
+  return std::ranges::count(split(place.controllers, ','), controller) > 0;
+}
+
+Result<> make_directory(const Place& place, const std::string& path) {
+  // Another container's end may take away an empty parent at any moment.
+  for (int attempt = 0; mkdir(path.c_str(), 0755) < 0 && errno != EEXIST; ++attempt) {
+    if ((errno != ENOENT && errno != ENODEV) || path == place.mount || attempt == 100) {
+      return fail_errno("make cgroup {}", path);
+    }
+    TRY(make_directory(place, parent_of(path)));
+  }
+  return {};
+}
+
+Result<> fill_cpuset(const Place& place, const std::string& path) {
+  for (const char* file : {"/cpuset.cpus", "/cpuset.mems"}) {
+    if (path == place.mount || !trim(TRY(read_file(path + file))).empty()) continue;
+    TRY(fill_cpuset(place, parent_of(path)));
+    TRY(write_file_at(AT_FDCWD, path + file, TRY(read_file(parent_of(path) + file))));
+  }
+  return {};
+}
+
+Result<> collect_processes(const std::string& path, std::vector<pid_t>& pids) {
+  auto collect = [&]() -> Result<> {
+    Fd directory = TRY(open_file(path, O_RDONLY | O_DIRECTORY));
+    for (pid_t pid : TRY(processes_in(directory.get()))) {
+      if (pid != 0) pids.push_back(pid);
+    }
+    for (const std::string& child : TRY(child_groups(directory.get()))) {
+      TRY(collect_processes(join_path(path, child), pids));
+    }
+    return {};
+  };
+  Result<> done = collect();
+  // It has gone, or it is a threaded cgroup, whose processes its parent lists.
+  int code = done ? 0 : done.error().code;
+  return code == ENOENT || code == ENODEV || code == EOPNOTSUPP ? Result<>() : done;
+}
+
+bool says(const std::string& file, std::string_view text) {
+  return read_file(file).value_or("").find(text) != std::string::npos;
+}
+
+bool is_frozen_at(const Place& place) {
+  if (place.is_unified()) return says(place.path + "/cgroup.events", "frozen 1");
+  return says(place.path + "/freezer.state", "FROZEN");
+}
+
+Result<> ask_freezer(const Place& place, bool frozen) {
+  if (place.is_unified()) {
+    return write_file_at(AT_FDCWD, place.path + "/cgroup.freeze", frozen ? "1" : "0");
+  }
+  return write_file_at(AT_FDCWD, place.path + "/freezer.state", frozen ? "FROZEN" : "THAWED");
+}
+
+Result<std::string> cgroup_of(pid_t process, std::string_view controllers) {
+  for (const Membership& membership : TRY(memberships_of(std::to_string(process)))) {
+    if (membership.controllers == controllers) return membership.path;
+  }
+  return fail("process {} is not in the unified hierarchy", process);
+}
+
+}  // namespace
+
+Result<ContainerGroup> ContainerGroup::locate(const std::string& path) {
+  if (std::ranges::count(split(path, '/'), "..") > 0) return fail("'{}' must not hold '..'", path);
+  bool host_is_v2 = has_type(kMountPoint, CGROUP2_SUPER_MAGIC);
+  ContainerGroup group;
+  for (const Membership& membership : TRY(memberships_of("self"))) {
+    std::optional<std::string> mount = mount_of(membership.controllers, host_is_v2);
+    if (!mount) continue;
+    std::string base = *mount;
+    // A mount that lacks the caller's cgroup starts at it, as in a container with no namespace.
+    if (!path.starts_with('/') && !membership.path.starts_with("/..") &&
+        exists(base + membership.path)) {
+      base += membership.path;
+      if (name_of(base) == kLeafName) base = parent_of(base);
+    }
+    Place place{membership.controllers, *mount, join_path(base, "./" + path)};
+    if (place.path == place.mount) return fail("'{}' is the root cgroup", path);
+    place.existing = place.path;
+    while (!exists(place.existing)) place.existing = parent_of(place.existing);
+    if (access(place.existing.c_str(), W_OK) < 0) continue;
+
+    // Its processes would be paused and killed with the container's.
+    std::vector<pid_t> strangers;
+    if (!place.is_ours()) TRY(collect_processes(place.path, strangers));
+    if (!strangers.empty()) return fail("cgroup {} holds processes already", place.path);
+    group.places.push_back(std::move(place));
+  }
+  if (const Place* freezer = group.find("freezer");
+      freezer && is_frozen_at({freezer->controllers, freezer->mount, freezer->existing})) {
+    return fail("cgroup {} is frozen", freezer->existing);
+  }
+  return group;
+}
+
+const Place* ContainerGroup::unified() const {
+  auto found = std::ranges::find_if(places, &Place::is_unified);
+  return found == places.end() ? nullptr : &*found;
+}
+
+const Place* ContainerGroup::find(std::string_view controller) const {
+  for (const Place& place : places) {
+    if (has_controller(place, controller)) return &place;
+  }
+  return unified();
+}
+
+Result<> ContainerGroup::make_unified() const {
+  const Place* place = unified();
+  return place ? make_directory(*place, place->path) : Result<>();
+}
+
+Result<> ContainerGroup::make_v1() const {
+  for (const Place& place : places) {
+    if (place.is_unified()) continue;
+    TRY(make_directory(place, place.path));
+    if (has_controller(place, "cpuset")) TRY(fill_cpuset(place, place.path));
+  }
+  return {};
+}
+
+Result<> ContainerGroup::add_to_unified(pid_t process) const {
+  if (!unified()) return {};
+  return write_file_at(AT_FDCWD, unified()->path + "/cgroup.procs", std::to_string(process));
+}
+
+Result<std::vector<pid_t>> ContainerGroup::processes() const {
+  if (places.empty()) return fail("the container has no cgroup");
+  const Place* place = find("freezer");
+  std::vector<pid_t> pids;
+  TRY(collect_processes((place ? *place : places[0]).path, pids));
+  std::ranges::sort(pids);
+  pids.erase(std::unique(pids.begin(), pids.end()), pids.end());
+  return pids;
+}
+
+Result<> ContainerGroup::signal_all(int signal) const {
+  if (TRY(processes()).empty()) return {};
+  // While they are frozen, none can fork, or exit and leave its pid to a stranger.
+  bool was_frozen = is_frozen();
+  bool froze = !was_frozen && set_frozen(true);
+  Result<std::vector<pid_t>> pids = processes();
+  for (pid_t pid : pids.value_or(std::vector<pid_t>())) kill(pid, signal);
+  // On v1, a frozen process does not die.
+  if (froze || (was_frozen && signal == SIGKILL)) std::ignore = set_frozen(false);
+  TRY(std::move(pids));
+  return {};
+}
+
+Result<> ContainerGroup::set_frozen(bool frozen) const {
+  const Place* place = find("freezer");
+  if (!place) return fail("the container is in no cgroup that has a freezer");
+  for (int attempt = 1; attempt <= 1000; ++attempt) {
+    TRY(ask_freezer(*place, frozen));
+    if (is_frozen_at(*place) == frozen) return {};
+    // v1 can stay FREEZING for good, as when a vfork is caught half-way, until it starts afresh.
+    if (frozen && attempt % 50 == 0) TRY(ask_freezer(*place, false));
+    usleep(std::min(attempt * 100, 10'000));
+  }
+  std::ignore = ask_freezer(*place, false);
+  return fail_code(ETIMEDOUT, "{} cgroup {}", frozen ? "freeze" : "thaw", place->path);
+}
+
+bool ContainerGroup::is_frozen() const {
+  const Place* place = find("freezer");
+  return place != nullptr && is_frozen_at(*place);
+}
+
+Result<> ContainerGroup::remove() const {
+  bool killed = false;
+  for (const Place& place : places) {
+    if (!place.is_ours() || (rmdir(place.path.c_str()) < 0 && errno != ENOENT)) {
+      if (!std::exchange(killed, true)) TRY(signal_all(SIGKILL));
+      if (place.is_ours()) TRY(remove_tree(AT_FDCWD, place.path));
+    }
+    // A parent that other containers have come to use stays.
+    for (std::string parent = parent_of(place.path); parent.size() > place.existing.size();
+         parent = parent_of(parent)) {
+      rmdir(parent.c_str());
+    }
+  }
+  return {};
+}
+
+Result<std::string> unified_cgroup_of(pid_t process) { return cgroup_of(process, ""); }
+
+Result<std::string> managed_cgroup_of(pid_t process) {
+  Result<std::string> legacy = cgroup_of(process, "name=systemd");
+  return legacy && !has_type(kMountPoint, CGROUP2_SUPER_MAGIC) ? legacy
+                                                               : unified_cgroup_of(process);
+}
+
+}  // namespace brood::cgroups

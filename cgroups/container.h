@@ -1,0 +1,78 @@
+// The cgroup of an OCI container, on v1, hybrid and v2. Runs in brood-oci, with its privilege.
+//
+// Unlike a job's group, it has no owner that lives as long as it does. It is plain data, which the
+// runtime saves before it makes anything, and which each later command reads back. Hierarchies are
+// found under /sys/fs/cgroup, where engines look too: loading libmount and libcgroup would take a
+// good part of a container's start.
+#pragma once
+
+#include <sys/types.h>
+
+#include <optional>
+#include <string>
+#include <utility>
+#include <vector>
+
+#include "base/fd.h"
+#include "cgroups/resources.h"
+
+namespace brood::cgroups {
+
+constexpr const char* kMountPoint = "/sys/fs/cgroup";
+
+// The container's cgroup in one hierarchy.
+struct Place {
+  std::string controllers;  // as in /proc/self/cgroup: "cpu,cpuacct", or "" for the unified one
+  std::string mount;
+  std::string path;      // absolute, and beneath `mount`
+  std::string existing;  // the deepest part of `path` that was there before; the rest is ours
+
+  bool is_unified() const { return controllers.empty(); }
+  bool is_ours() const { return existing != path; }
+};
+
+// A figure, named by its path in the output of `runc events`: "memory/usage/limit".
+using Figure = std::pair<std::string, uint64_t>;
+
+struct ContainerGroup {
+  std::vector<Place> places;  // none, for an ordinary user who may make no cgroup
+
+  // Where `path` leads: from each mount point if it is absolute, or else from the caller's own
+  // cgroup. Makes nothing. Leaves out hierarchies that the caller may not write to.
+  static Result<ContainerGroup> locate(const std::string& path);
+
+  const Place* unified() const;
+  bool is_v2() const { return places.size() == 1 && places[0].mount == kMountPoint; }
+  // The place that has a v1 controller, or else the unified one.
+  const Place* find(std::string_view controller) const;
+
+  // Makes those of the directories that are in the unified hierarchy, or those that are not.
+  Result<> make_unified() const;
+  Result<> make_v1() const;
+
+  // All but the device rules. A setting that the host cannot enforce is an error.
+  Result<> set_limits(const Resources& resources) const;
+  // Denies every device, and then applies the rules in order. For a new group only.
+  Result<> restrict_devices(const std::vector<DeviceRule>& rules) const;
+
+  // Moves a process in. This takes a lock of the whole system, and can take milliseconds.
+  Result<> add_to_unified(pid_t process) const;
+
+  // Those of the groups beneath it too.
+  Result<std::vector<pid_t>> processes() const;
+  Result<> signal_all(int signal) const;
+  Result<> set_frozen(bool frozen) const;
+  bool is_frozen() const;
+
+  std::vector<Figure> figures() const;
+
+  // Kills what is in it, and removes what was made for it.
+  Result<> remove() const;
+};
+
+// The cgroup of a process in the unified hierarchy, as a path from the mount point.
+Result<std::string> unified_cgroup_of(pid_t process);
+// The same in the hierarchy by which systemd keeps track of its units.
+Result<std::string> managed_cgroup_of(pid_t process);
+
+}  // namespace brood::cgroups

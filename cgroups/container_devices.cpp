@@ -1,0 +1,151 @@
+// A container's device rules: a list for the controller on v1, and a BPF program on v2.
+#include <linux/bpf.h>
+#include <sys/syscall.h>
+
+#include <algorithm>
+#include <cstddef>
+#include <cstring>
+
+#include "base/files.h"
+#include "cgroups/container.h"
+
+namespace brood::cgroups {
+namespace {
+
+using Rules = std::vector<DeviceRule>;
+constexpr int64_t kAny = DeviceRule::kAny;
+
+bool covers_everything(const DeviceRule& rule) { return rule == DeviceRule{.allow = rule.allow}; }
+
+// ---- v1 ----
+
+std::string to_text(const DeviceRule& rule) {
+  auto number = [](int64_t value) { return value == kAny ? "*" : std::to_string(value); };
+  auto letter = [&](unsigned bit, const char* text) {
+    return (rule.access & bit) != 0 ? text : "";
+  };
+  return fmt::format("{} {}:{} {}{}{}", rule.type, number(rule.major), number(rule.minor),
+                     letter(DeviceRule::kRead, "r"), letter(DeviceRule::kWrite, "w"),
+                     letter(DeviceRule::kMknod, "m"));
+}
+
+// v1 keeps a default and a list of exceptions. A denial that only overlaps an exception, without
+// naming the same devices, is accepted and does nothing.
+Result<> take_back(Rules& allowed, const DeviceRule& denial) {
+  auto meet = [](int64_t one, int64_t other) {
+    return one == kAny || other == kAny || one == other;
+  };
+  for (DeviceRule& rule : allowed) {
+    if (rule.type != denial.type || (rule.access & denial.access) == 0) continue;
+    if (rule.major == denial.major && rule.minor == denial.minor) {
+      rule.access &= ~denial.access;
+    } else if (meet(rule.major, denial.major) && meet(rule.minor, denial.minor)) {
+      return fail("cgroup v1 cannot deny '{}' after allowing '{}'", to_text(denial), to_text(rule));
+    }
+  }
+  return {};
+}
+
+Result<> write_list(const Place& place, bool by_default, const Rules& rules) {
+  Fd allow = TRY(open_file(place.path + "/devices.allow", O_WRONLY));
+  Fd deny = TRY(open_file(place.path + "/devices.deny", O_WRONLY));
+  TRY(write_all((by_default ? allow : deny).get(), "a"));
+  Rules allowed;
+  for (DeviceRule rule : rules) {
+    // To the kernel, 'a' means everything, whatever follows it.
+    for (char type : rule.type == 'a' ? std::string("bc") : std::string(1, rule.type)) {
+      rule.type = type;
+      if (rule.allow && !by_default) allowed.push_back(rule);
+      if (!rule.allow) TRY(take_back(allowed, rule));
+      std::string text = to_text(rule);
+      TRY(context(write_all((rule.allow ? allow : deny).get(), text), "'{}'", text));
+    }
+  }
+  return {};
+}
+
+// ---- v2 ----
+
+enum Register : uint8_t { kVerdict, kContext, kType, kWanted, kMajor, kMinor };
+
+bpf_insn instruction(int code, Register to, int64_t value, size_t offset = 0, Register from = {}) {
+  return {static_cast<uint8_t>(code), to, from, static_cast<int16_t>(offset),
+          static_cast<int32_t>(value)};
+}
+
+// The last rule that speaks of a kind of access decides it, so the program tries them backwards.
+// kWanted holds the kinds that are still undecided.
+std::vector<bpf_insn> compile(bool by_default, const Rules& rules) {
+  auto load = [](Register to, size_t offset) {
+    return instruction(BPF_LDX | BPF_W | BPF_MEM, to, 0, offset, kContext);
+  };
+  std::vector<bpf_insn> code = {load(kType, offsetof(bpf_cgroup_dev_ctx, access_type)),
+                                instruction(BPF_ALU | BPF_AND, kType, 0xFFFF),
+                                load(kWanted, offsetof(bpf_cgroup_dev_ctx, access_type)),
+                                instruction(BPF_ALU | BPF_RSH, kWanted, 16),
+                                load(kMajor, offsetof(bpf_cgroup_dev_ctx, major)),
+                                load(kMinor, offsetof(bpf_cgroup_dev_ctx, minor))};
+  auto answer = [&](bool allow) {
+    code.push_back(instruction(BPF_ALU | BPF_MOV, kVerdict, allow ? 1 : 0));
+    code.push_back(instruction(BPF_JMP | BPF_EXIT, {}, 0));
+  };
+  for (auto rule = rules.rbegin(); rule != rules.rend(); ++rule) {
+    std::vector<size_t> jumps;
+    auto next_rule_if = [&](int test, Register tested, int64_t value) {
+      jumps.push_back(code.size());
+      code.push_back(instruction(BPF_JMP | test, tested, value));
+    };
+    if (rule->type != 'a') {
+      next_rule_if(BPF_JNE, kType, rule->type == 'b' ? BPF_DEVCG_DEV_BLOCK : BPF_DEVCG_DEV_CHAR);
+    }
+    if (rule->major != kAny) next_rule_if(BPF_JNE, kMajor, rule->major);
+    if (rule->minor != kAny) next_rule_if(BPF_JNE, kMinor, rule->minor);
+    if (rule->allow) {
+      code.push_back(instruction(BPF_ALU | BPF_AND, kWanted, ~rule->access));
+      next_rule_if(BPF_JNE, kWanted, 0);
+    } else {
+      code.push_back(instruction(BPF_ALU | BPF_MOV | BPF_X, kVerdict, 0, 0, kWanted));
+      code.push_back(instruction(BPF_ALU | BPF_AND, kVerdict, rule->access));
+      next_rule_if(BPF_JEQ, kVerdict, 0);
+    }
+    answer(rule->allow);
+    for (size_t at : jumps) code[at].off = static_cast<int16_t>(code.size() - at - 1);
+  }
+  answer(by_default);
+  return code;
+}
+
+Result<> attach_program(const Place& place, const std::vector<bpf_insn>& code) {
+  bpf_attr request;
+  std::memset(&request, 0, sizeof request);
+  request.prog_type = BPF_PROG_TYPE_CGROUP_DEVICE;
+  request.insns = reinterpret_cast<uintptr_t>(code.data());
+  request.insn_cnt = code.size();
+  request.license = reinterpret_cast<uintptr_t>("Apache-2.0");
+  Fd program = TRY(own(syscall(SYS_bpf, BPF_PROG_LOAD, &request, sizeof request), "load BPF"));
+
+  Fd directory = TRY(open_file(place.path, O_RDONLY | O_DIRECTORY));
+  std::memset(&request, 0, sizeof request);
+  request.target_fd = directory.get();
+  request.attach_bpf_fd = program.get();
+  request.attach_type = BPF_CGROUP_DEVICE;
+  request.attach_flags = BPF_F_ALLOW_MULTI;  // a program further down can then only deny more
+  TRY(check(syscall(SYS_bpf, BPF_PROG_ATTACH, &request, sizeof request), "attach BPF"));
+  return {};
+}
+
+}  // namespace
+
+Result<> ContainerGroup::restrict_devices(const Rules& rules) const {
+  const Place* place = find("devices");
+  if (!place) return fail("the devices cgroup controller is not mounted, or not ours");
+  // A rule about everything makes those before it void.
+  auto last = std::find_if(rules.rbegin(), rules.rend(), covers_everything);
+  bool by_default = last != rules.rend() && last->allow;
+  Rules rest(last.base(), rules.end());
+  if (by_default && std::ranges::all_of(rest, &DeviceRule::allow)) return {};
+  if (place->is_unified()) return attach_program(*place, compile(by_default, rest));
+  return write_list(*place, by_default, rest);
+}
+
+}  // namespace brood::cgroups

@@ -1,0 +1,16 @@
+// Keeps containers from writing to the runtime's own program.
+//
+// Until it executes the payload, a container's process runs this program, and an image can have it
+// execute /proc/self/exe. From there the container could open the host's file and, once nothing
+// runs it, overwrite it.
+#pragma once
+
+#include "base/result.h"
+
+namespace brood::oci {
+
+// Starts the program again with the same arguments from a read-only view of its file, unless it
+// runs from one already.
+Result<> run_from_read_only_binary(char* const* argv);
+
+}  // namespace brood::oci

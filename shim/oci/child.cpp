@@ -1,0 +1,118 @@
+#include "shim/oci/child.h"
+
+#include <linux/sched.h>
+#include <sys/prctl.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+
+#include <csignal>
+
+#include "base/files.h"
+#include "base/process.h"
+
+namespace brood::oci {
+namespace {
+
+// Like fork(). Unlike unshare(), it puts the child itself in a new pid namespace.
+pid_t clone_process(int flags) {
+  return static_cast<pid_t>(syscall(SYS_clone, flags | SIGCHLD, 0, 0, 0, 0));
+}
+
+pid_t clone_into_cgroup(int flags, int cgroup) {
+  clone_args args{.flags = static_cast<uint64_t>(flags) | CLONE_INTO_CGROUP,
+                  .exit_signal = SIGCHLD,
+                  .cgroup = static_cast<uint64_t>(cgroup)};
+  return static_cast<pid_t>(syscall(SYS_clone3, &args, sizeof args));
+}
+
+// The owners of the descriptors that this closes are in frames to which it never returns.
+Result<> descend(const Birth& birth, RuntimeChannel& runtime) {
+  if (birth.approach) TRY(birth.approach());
+  std::vector<int> kept = birth.kept_fds;
+  kept.push_back(runtime.fd());
+  TRY(close_other_descriptors(kept));
+  if (birth.approach) {
+    // The maps of a hidden process could not be written by an ordinary user.
+    if ((birth.namespaces & CLONE_NEWUSER) == 0) TRY(hide_from_container());
+    pid_t pid =
+        TRY(check(clone_process(birth.namespaces | CLONE_PARENT), "fork into the container"));
+    if (pid != 0) _exit(runtime.send(message::Born{pid}) ? 0 : 1);
+  }
+  return birth.life(runtime);
+}
+
+int reap(pid_t pid) {
+  int status = 0;
+  TEMP_FAILURE_RETRY(waitpid(pid, &status, 0));
+  return status;
+}
+
+}  // namespace
+
+Result<Child> Child::start(const Birth& birth) {
+  auto [ours, theirs] = TRY(make_socket_pair(SOCK_SEQPACKET));
+  Child child;
+  pid_t pid = -1;
+  if (!birth.approach && birth.cgroup >= 0) pid = clone_into_cgroup(birth.namespaces, birth.cgroup);
+  child.started_in_cgroup_ = pid >= 0;
+  if (pid < 0) pid = clone_process(birth.approach ? 0 : birth.namespaces);
+  if (TRY(check(pid, "start the container's process")) == 0) {
+    RuntimeChannel runtime(std::move(theirs));
+    Result<> ended = descend(birth, runtime);
+    if (!ended) std::ignore = runtime.send(message::Failed{ended.error().message});
+    _exit(1);
+  }
+  theirs.reset();
+  child.channel_ = ChildChannel(std::move(ours));
+  child.pid_ = pid;
+  child.owned_ = true;
+  if (birth.approach) {
+    child.pid_ = TRY(child.expect<message::Born>()).pid;
+    reap(pid);
+  }
+  return child;
+}
+
+Child::Child(Child&& other) noexcept
+    : pid_(other.pid_),
+      owned_(std::exchange(other.owned_, false)),
+      started_in_cgroup_(other.started_in_cgroup_),
+      channel_(std::move(other.channel_)) {}
+
+Child::~Child() {
+  if (!owned_) return;
+  kill(pid_, SIGKILL);
+  reap(pid_);
+}
+
+Result<> Child::proceed(message::Proceed message) {
+  Result<> sent = channel_.send(std::move(message));
+  if (!sent && sent.error().code == EPIPE) TRY(receive());  // which tells why
+  return sent;
+}
+
+Result<message::FromChild> Child::receive() {
+  std::optional<message::FromChild> next = TRY(channel_.receive());
+  if (!next) {
+    owned_ = false;
+    int status = reap(pid_);
+    return fail("the container's process {} before it was set up{}", describe_status(status),
+                status == SIGKILL ? " (is its memory limit too low?)" : "");
+  }
+  if (const auto* failed = std::get_if<message::Failed>(&*next)) return fail("{}", failed->why);
+  return std::move(*next);
+}
+
+Result<int> Child::wait() {
+  int status = 0;
+  TRY(check(TEMP_FAILURE_RETRY(waitpid(pid_, &status, 0)), "wait for the container"));
+  owned_ = false;
+  return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
+}
+
+Result<> hide_from_container() {
+  TRY(check(prctl(PR_SET_DUMPABLE, 0, 0, 0, 0), "make the process undumpable"));
+  return {};
+}
+
+}  // namespace brood::oci

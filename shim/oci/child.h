@@ -1,0 +1,100 @@
+// The birth of a process in a container, and what it and the runtime say until it executes.
+#pragma once
+
+#include <functional>
+
+#include "base/channel.h"
+#include "shim/sandbox/plan.h"
+
+namespace brood::oci {
+
+namespace message {
+
+// The answer to each message that waits. Only the first has members.
+struct Proceed {
+  std::vector<sandbox::PidFile> cgroups;
+  std::vector<Fd> mapped_trees;  // one for each id-mapped mount
+  WIRE_MEMBERS(cgroups, mapped_trees)
+};
+
+struct Born {
+  pid_t pid = 0;
+};
+// Waits: it is time for the hooks that run outside.
+struct Mounted {
+  WIRE_MEMBERS()
+};
+struct Terminal {
+  Fd master;
+  WIRE_MEMBERS(master)
+};
+// Waits: all that is left is to load the filter and execute.
+struct Ready {
+  WIRE_MEMBERS()
+};
+struct Listener {
+  Fd seccomp;
+  WIRE_MEMBERS(seccomp)
+};
+struct Failed {
+  std::string why;
+  WIRE_MEMBERS(why)
+};
+
+using ToChild = std::variant<Proceed>;
+using FromChild = std::variant<Born, Mounted, Terminal, Ready, Listener, Failed>;
+
+}  // namespace message
+
+using ChildChannel = Channel<message::FromChild, message::ToChild>;
+using RuntimeChannel = Channel<message::ToChild, message::FromChild>;
+
+struct Birth {
+  // If set, runs in a go-between that then forks the child, to enter the namespaces that the child
+  // must start in. The go-between itself is in no container's pid namespace.
+  std::function<Result<>()> approach;
+  int namespaces = 0;  // new ones: CLONE_NEWUSER and CLONE_NEWPID
+  int cgroup = -1;     // a directory of cgroup v2 to start in, where that can be done
+  std::vector<int> kept_fds;
+  // The child. It says nothing before the first Proceed, and returns only if it fails.
+  std::function<Result<>(RuntimeChannel&)> life;
+};
+
+// The runtime's handle on its child. Destroying it kills the child, unless that was let go.
+class Child {
+ public:
+  static Result<Child> start(const Birth& birth);
+  Child(Child&& other) noexcept;
+  ~Child();
+
+  pid_t pid() const { return pid_; }
+  bool started_in_cgroup() const { return started_in_cgroup_; }
+  const ChildChannel& channel() const { return channel_; }
+
+  Result<> proceed(message::Proceed message = {});
+
+  template <class M>
+  Result<M> expect() {
+    message::FromChild next = TRY(receive());
+    if (!std::holds_alternative<M>(next)) return fail("a message came out of turn");
+    return std::get<M>(std::move(next));
+  }
+
+  void let_go() { owned_ = false; }
+  // Returns its exit code as a shell would.
+  Result<int> wait();
+
+ private:
+  Child() = default;
+  Result<message::FromChild> receive();
+
+  pid_t pid_ = 0;
+  bool owned_ = false;
+  bool started_in_cgroup_ = false;
+  ChildChannel channel_;
+};
+
+// Keeps processes without CAP_SYS_PTRACE from the caller's memory, descriptors and binary.
+Result<> hide_from_container();
+
+}  // namespace brood::oci

@@ -1,0 +1,45 @@
+// The commands of brood-oci, which are runc's. Each returns the exit code.
+#pragma once
+
+#include "shim/flags/flags.h"
+#include "shim/oci/json.h"
+
+namespace brood::oci {
+
+struct Invocation {
+  std::string root;  // where containers are remembered
+  bool systemd_cgroup = false;
+  std::string_view usage;
+  std::string_view summary;
+  flags::Arguments arguments;  // those after the command's name
+
+  // Returns the operands.
+  Result<Words> parse(std::vector<flags::Flag> flags, size_t fewest = 1, size_t most = 1) const;
+};
+
+// Gives a flag a short form.
+inline flags::Flag with_letter(char letter, flags::Flag flag) {
+  flag.letter = letter;
+  return flag;
+}
+
+Result<int> create_command(const Invocation& call);
+Result<int> run_command(const Invocation& call);
+Result<int> exec_command(const Invocation& call);
+
+Result<int> start_command(const Invocation& call);
+Result<int> kill_command(const Invocation& call);
+Result<int> delete_command(const Invocation& call);
+Result<int> pause_command(const Invocation& call);
+Result<int> resume_command(const Invocation& call);
+Result<int> update_command(const Invocation& call);
+
+Result<int> state_command(const Invocation& call);
+Result<int> list_command(const Invocation& call);
+Result<int> ps_command(const Invocation& call);
+Result<int> events_command(const Invocation& call);
+
+Result<int> spec_command(const Invocation& call);
+Result<int> features_command(const Invocation& call);
+
+}  // namespace brood::oci

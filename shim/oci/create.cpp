@@ -1,0 +1,250 @@
+// `create` and `run`: the runtime's side. init.cpp has the container's.
+#include <sys/random.h>
+
+#include <algorithm>
+
+#include "base/files.h"
+#include "base/paths.h"
+#include "base/text.h"
+#include "cgroups/systemd.h"
+#include "shim/oci/commands.h"
+#include "shim/oci/devices.h"
+#include "shim/oci/foreground.h"
+#include "shim/oci/hooks.h"
+#include "shim/oci/init.h"
+#include "shim/oci/labels.h"
+#include "shim/oci/launch.h"
+#include "shim/oci/log.h"
+#include "shim/oci/mounts.h"
+#include "shim/oci/namespaces.h"
+
+namespace brood::oci {
+namespace {
+
+struct Request : LaunchOptions {
+  std::string id;
+  std::string bundle = ".";
+  bool no_pivot = false;
+  bool no_new_keyring = false;
+  bool systemd_cgroup = false;
+  bool starts = false;  // `run`
+  bool keep = false;
+};
+
+// `path` is "SLICE:PREFIX:NAME".
+Result<cgroups::systemd::Scope> name_scope(const std::string& path, const std::string& id) {
+  std::string whole = path.empty() ? ":brood-oci:" + id : path;
+  std::vector<std::string_view> parts = split(whole, ':');
+  if (parts.size() != 3 || parts[2].empty() || parts[2].ends_with(".slice")) {
+    return fail("with --systemd-cgroup it must be SLICE:PREFIX:NAME, not '{}'", printable(path));
+  }
+  return cgroups::systemd::Scope{
+      .name = fmt::format("{}{}{}.scope", parts[1], parts[1].empty() ? "" : "-", parts[2]),
+      .description = "Container " + id,
+      .slice = std::string(parts[0]),
+      .numbers = {{"TasksMax", UINT64_MAX}}};
+}
+
+// One container on its way from a bundle to `created`, and for `run` to its end.
+class Creation {
+ public:
+  Creation(const Request& request, const Config& config, Container& container)
+      : request_(request), config_(config), container_(container), group_(container.record.group) {}
+
+  Result<int> carry_out(Payload payload) {
+    TRY(record_intent());
+    Child child = TRY(start_init(payload));
+    TRY(furnish(child));
+    Fd terminal = TRY(take_terminal(child, payload.process, request_));
+    give_away_pipes(child, config_, payload.process);
+    if (has_runtime_hooks(config_)) {
+      TRY(child.expect<message::Mounted>());
+      TRY(run_hooks(config_, kPrestart, container_, Status::kCreated, child.pid()));
+      TRY(run_hooks(config_, kCreateRuntime, container_, Status::kCreated, child.pid()));
+      TRY(child.proceed());
+    }
+    TRY(child.expect<message::Ready>());
+
+    TRY(container_.save_process(child.pid()));
+    TRY(write_pid_file(request_, child.pid()));
+    std::optional<Foreground> foreground;
+    if (!request_.detach) foreground.emplace(TRY(Foreground::begin(std::move(terminal))));
+    TRY(child.proceed());
+    container_.unlock();
+    if (request_.starts) {
+      TRY(await_exec(child.channel(), config_, container_, child.pid()));
+      run_hooks_and_warn(config_, kPoststart, container_, Status::kRunning);
+    }
+    child.let_go();
+    return foreground ? foreground->attend(child) : 0;
+  }
+
+ private:
+  Result<> record_intent() {
+    Record& record = container_.record;
+    record = {.bundle = config_.bundle,
+              .rootfs = config_.root,
+              .created = timestamp(),
+              .chrooted = (config_.namespaces.fresh & CLONE_NEWNS) == 0,
+              .new_keyring = !request_.no_new_keyring};
+    if (request_.systemd_cgroup) return container_.save_record();
+    // The same id may be in use under another --root.
+    uint32_t salt = 0;
+    TRY(check(getrandom(&salt, sizeof salt, GRND_INSECURE), "choose a cgroup's name"));
+    return locate_group(config_.cgroups_path.empty()
+                            ? fmt::format("brood-oci-{:.64}-{:08x}", request_.id, salt)
+                            : config_.cgroups_path);
+  }
+
+  Result<> locate_group(const std::string& path) {
+    group_ = TRY(context(cgroups::ContainerGroup::locate(path), "linux.cgroupsPath"));
+    if (group_.places.empty() && !config_.cgroups_path.empty()) {
+      return fail("linux.cgroupsPath: this user may not make the cgroup {}", path);
+    }
+    TRY(container_.save_record());
+    return group_.make_unified();
+  }
+
+  // systemd rewrites the limits of a scope as it pleases, but leaves alone what it has delegated.
+  Result<> enter_scope(pid_t pid) {
+    auto scope = TRY(context(name_scope(config_.cgroups_path, request_.id), "linux.cgroupsPath"));
+    scope.process = pid;
+    // Recorded only once it is ours. Until then, it would go away with its one process.
+    TRY(context(cgroups::systemd::start_scope(scope), "systemd"));
+    container_.record.unit = scope.name;
+    return locate_group(join_path(TRY(cgroups::managed_cgroup_of(pid)), "container"));
+  }
+
+  Result<Child> start_init(Payload payload) {
+    std::vector<OpenNamespace> joined = TRY(open_namespaces(config_.namespaces));
+    InitPlan plan{config_, container_, std::move(payload), !request_.no_pivot};
+    Birth birth{.namespaces = config_.namespaces.fresh & (CLONE_NEWUSER | CLONE_NEWPID),
+                .life = [&](RuntimeChannel& runtime) { return run_init(plan, runtime); }};
+
+    Fd own_mounts;
+    if ((config_.namespaces.listed & CLONE_NEWNS) == 0) {
+      own_mounts = TRY(open_file("/proc/self/ns/mnt", O_RDONLY));
+      plan.mount_namespace = own_mounts.get();
+    }
+    for (const OpenNamespace& each : joined) {
+      if (each.kind.flag == CLONE_NEWNS) plan.mount_namespace = each.file.get();
+    }
+    if (!joined.empty()) birth.approach = [&] { return join_namespaces(joined); };
+
+    Fd start_socket = request_.starts ? Fd() : TRY(container_.listen_for_start());
+    plan.start_socket = start_socket.get();
+    Fd cgroup;
+    if (const cgroups::Place* unified = group_.unified(); unified && unified->is_ours()) {
+      cgroup = TRY(open_file(unified->path, O_PATH | O_DIRECTORY));
+      birth.cgroup = cgroup.get();
+    }
+    birth.kept_fds = plan.payload.kept_fds;
+    birth.kept_fds.insert(birth.kept_fds.end(), {plan.mount_namespace, plan.start_socket});
+    return start_child(birth, plan.payload.process);
+  }
+
+  Result<Fd> map_source(const Mount& mount, pid_t pid) const {
+    Fd ids = TRY(mount.maps.empty() ? open_file(fmt::format("/proc/{}/ns/user", pid), O_RDONLY)
+                                    : make_user_namespace(mount.maps));
+    return clone_mapped_source(mount, ids.get());
+  }
+
+  // Everything that the child waits for before it builds its root.
+  Result<> furnish(Child& child) {
+    if ((config_.namespaces.fresh & CLONE_NEWUSER) != 0) {
+      TRY(context(write_id_maps(child.pid(), config_.namespaces.maps), "linux"));
+    }
+    if (request_.systemd_cgroup) TRY(enter_scope(child.pid()));
+    TRY(group_.make_v1());
+    message::Proceed given;
+    given.cgroups = TRY(admit(container_, child));
+    TRY(group_.set_limits(config_.resources));
+    // Nobody else can set rules, nor make a node, nor open one that the host's modes forbid.
+    if (is_host_root()) {
+      TRY(context(group_.restrict_devices(device_rules(config_)), "linux.resources.devices"));
+    }
+    for (const Mount& mount : config_.mounts) {
+      if (mount.idmap == Mount::Reach::kNone) continue;
+      given.mapped_trees.push_back(
+          TRY(context(map_source(mount, child.pid()), "mounts: {}", mount.destination)));
+    }
+    TRY(child.proceed(std::move(given)));
+    return container_.save_config(config_);
+  }
+
+  const Request& request_;
+  const Config& config_;
+  Container& container_;
+  cgroups::ContainerGroup& group_;
+};
+
+// systemd's socket activation: the descriptors are for the container's first process.
+void pass_on_sockets(Request& request, Process& process) {
+  auto number = [](const char* name) {
+    const char* text = getenv(name);
+    return to_number<int>(text ? text : "").value_or(0);
+  };
+  int count = number("LISTEN_FDS");
+  if (number("LISTEN_PID") != getpid() || count <= 0) return;
+  for (int index = 0; index < count; ++index) {
+    if (fcntl(3 + index, F_GETFD) != 0) return;
+  }
+  request.preserved_fds = std::max(request.preserved_fds, count);
+  process.env.insert(process.env.end(), {fmt::format("LISTEN_FDS={}", count), "LISTEN_PID=1"});
+  if (const char* names = getenv("LISTEN_FDNAMES")) {
+    process.env.push_back(fmt::format("LISTEN_FDNAMES={}", names));
+  }
+}
+
+Result<int> create(const Invocation& call, Request& request, std::vector<flags::Flag> more) {
+  std::vector<flags::Flag> all = request.flags();
+  all.insert(all.end(), more.begin(), more.end());
+  all.insert(
+      all.end(),
+      {with_letter('b', flags::text("bundle", "FOLDER", "where config.json is", request.bundle)),
+       flags::toggle("no-pivot", "use chroot, for a host that runs from a ramdisk",
+                     request.no_pivot),
+       flags::toggle("no-new-keyring", "keep the caller's session keyring",
+                     request.no_new_keyring)});
+  request.id = TRY(call.parse(all))[0];
+  request.systemd_cgroup = call.systemd_cgroup;
+
+  std::string bundle = TRY(context(real_path(request.bundle), "--bundle"));
+  Config config = TRY(read_config(join_path(bundle, "config.json"), bundle));
+  if (request.starts && !config.process) return fail("process: is missing");
+  Process process = config.process.value_or(Process());
+  TRY(request.check_terminal(process));
+  pass_on_sockets(request, process);
+  Payload payload = TRY(plan_payload(config, process, request.preserved_fds));
+  payload.new_keyring = !request.no_new_keyring;
+  if (!config.mount_label.empty() && !selinux_is_on()) {
+    log_warning("linux.mountLabel: this host does not run SELinux, so files have no labels");
+  }
+
+  Container container = TRY(Container::claim(call.root, request.id));
+  Result<int> code = Creation(request, config, container).carry_out(std::move(payload));
+  if (code && (request.detach || request.keep)) return code;
+  // If there is nothing to lock, `delete` has been here.
+  Result<> destroyed = container.lock() ? container.destroy(&config) : Result<>();
+  if (!destroyed) log_error(destroyed.error().message);
+  return code;
+}
+
+}  // namespace
+
+Result<int> create_command(const Invocation& call) {
+  Request request;
+  request.detach = true;
+  return create(call, request, {});
+}
+
+Result<int> run_command(const Invocation& call) {
+  Request request;
+  request.starts = true;
+  return create(
+      call, request,
+      {with_letter('d', flags::toggle("detach", "return once it has started", request.detach)),
+       flags::toggle("keep", "do not delete it when it ends", request.keep)});
+}
+
+}  // namespace brood::oci

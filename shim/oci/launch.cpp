@@ -1,0 +1,142 @@
+#include "shim/oci/launch.h"
+
+#include <sys/resource.h>
+#include <sys/stat.h>
+
+#include "base/files.h"
+#include "base/paths.h"
+#include "base/text.h"
+#include "shim/oci/namespaces.h"
+#include "shim/oci/terminal.h"
+
+namespace brood::oci {
+namespace {
+
+constexpr const char* kOomScore = "/proc/self/oom_score_adj";
+
+// One that is not open would be taken by a descriptor of the runtime's own.
+Result<> take_preserved_fds(std::string_view text, int& count) {
+  count = to_number<int>(text).value_or(-1);
+  if (count < 0) return fail("'{}' is not a count", printable(text));
+  for (int index = 0; index < count; ++index) {
+    if (fcntl(3 + index, F_GETFD) != 0) return fail("descriptor {} is not open", 3 + index);
+  }
+  return {};
+}
+
+Result<> send_listener(const Config& config, const Container& container, pid_t pid, int listener) {
+  Object message;
+  message.text("ociVersion", kSpecVersion).texts("fds", {"seccompFd"}).number("pid", pid);
+  if (!config.listener_metadata.empty()) message.text("metadata", config.listener_metadata);
+  Status status = pid == container.pid() ? Status::kCreated : Status::kRunning;
+  std::string text =
+      message.copy("state", container.state(status, container.pid(), &config).json()).line();
+  Fd agent = TRY(connect_unix(config.listener_path));
+  size_t sent = TRY(send_with_fds(agent.get(), text, {&listener, 1}));
+  return write_all(agent.get(), std::string_view(text).substr(sent));
+}
+
+}  // namespace
+
+std::vector<flags::Flag> LaunchOptions::flags() {
+  return {flags::text("pid-file", "FILE", "where to write the process's pid", pid_file),
+          flags::text("console-socket", "SOCKET", "where to send the terminal's master",
+                      console_socket),
+          {"preserve-fds", "N", "pass on N descriptors after standard error",
+           [this](std::string_view text) { return take_preserved_fds(text, preserved_fds); }}};
+}
+
+Result<> LaunchOptions::check_terminal(const Process& process) const {
+  if (process.terminal && detach && console_socket.empty()) {
+    return fail("process.terminal: a detached process needs --console-socket for it");
+  }
+  if (!process.terminal && !console_socket.empty()) {
+    return fail("--console-socket needs process.terminal");
+  }
+  return {};
+}
+
+Result<Child> start_child(const Birth& birth, const Process& process) {
+  // If this fails, the step that sets the limit says so.
+  for (const sandbox::ResourceLimit& wanted : process.rlimits) {
+    auto resource = static_cast<int>(wanted.resource);
+    rlimit limit{};
+    if (getrlimit(resource, &limit) < 0 || limit.rlim_max >= wanted.hard) continue;
+    limit.rlim_max = wanted.hard;
+    setrlimit(resource, &limit);
+  }
+  if (!process.oom_score_adjust) return Child::start(birth);
+  std::string own = TRY(read_file(kOomScore));
+  TRY(context(write_file_at(AT_FDCWD, kOomScore, std::to_string(*process.oom_score_adjust)),
+              "process.oomScoreAdj"));
+  Result<Child> child = Child::start(birth);
+  std::ignore = write_file_at(AT_FDCWD, kOomScore, own);
+  return child;
+}
+
+Result<std::vector<sandbox::PidFile>> admit(const Container& container, const Child& child) {
+  const cgroups::ContainerGroup& group = container.record.group;
+  Result<> added = child.started_in_cgroup() ? Result<>() : group.add_to_unified(child.pid());
+  if (!added && added.error().code == EBUSY && container.is_alive()) {
+    // The container has made cgroups of its own, so only those take processes.
+    std::string path = group.unified()->mount + TRY(cgroups::unified_cgroup_of(container.pid()));
+    if (is_within(path, group.unified()->path)) {
+      added = write_file_at(AT_FDCWD, path + "/cgroup.procs", std::to_string(child.pid()));
+    }
+  }
+  TRY(std::move(added));
+
+  // A thread that moves itself takes no lock of the whole system, as a process does.
+  std::vector<sandbox::PidFile> entrances;
+  for (const cgroups::Place& place : group.places) {
+    if (place.is_unified()) continue;
+    Fd file = TRY(open_file(place.path + "/tasks", O_WRONLY));
+    entrances.push_back({std::move(file), "join cgroup " + place.path, "0"});
+  }
+  return entrances;
+}
+
+void give_away_pipes(const Child& child, const Config& config, const Process& process) {
+  std::optional<uid_t> owner = process.identity.uid;
+  if ((config.namespaces.listed & CLONE_NEWUSER) != 0) owner = outer_uid(child.pid(), *owner);
+  if (process.terminal || !owner || owner == geteuid()) return;
+  for (int fd = 0; fd < 3; ++fd) {
+    struct stat info {};
+    if (fstat(fd, &info) == 0 && S_ISFIFO(info.st_mode)) std::ignore = fchown(fd, *owner, -1);
+  }
+}
+
+Result<Fd> take_terminal(Child& child, const Process& process, const LaunchOptions& options) {
+  if (!process.terminal) return Fd();
+  Fd master = TRY(child.expect<message::Terminal>()).master;
+  if (options.console_socket.empty()) return master;
+  TRY(context(send_terminal(options.console_socket, master.get()), "--console-socket"));
+  return Fd();
+}
+
+// An engine may be watching for the file, so it appears whole.
+Result<> write_pid_file(const LaunchOptions& options, pid_t pid) {
+  if (options.pid_file.empty()) return {};
+  std::string draft = fmt::format("{}.{}.new", options.pid_file, pid);
+  Fd file = TRY(context(open_file(draft, O_WRONLY | O_CREAT | O_EXCL, 0644), "--pid-file"));
+  Result<> written = write_all(file.get(), std::to_string(pid));
+  if (written && rename(draft.c_str(), options.pid_file.c_str()) < 0)
+    written = fail_errno("rename");
+  if (!written) unlink(draft.c_str());
+  return context(written, "--pid-file {}", options.pid_file);
+}
+
+// The channel is close-on-exec.
+Result<> await_exec(const ChildChannel& channel, const Config& config, const Container& container,
+                    pid_t pid) {
+  while (std::optional<message::FromChild> next = TRY(channel.receive())) {
+    if (const auto* failed = std::get_if<message::Failed>(&*next)) return fail("{}", failed->why);
+    if (const auto* listener = std::get_if<message::Listener>(&*next)) {
+      TRY(context(send_listener(config, container, pid, listener->seccomp.get()),
+                  "linux.seccomp.listenerPath"));
+    }
+  }
+  return {};
+}
+
+}  // namespace brood::oci

@@ -1,0 +1,41 @@
+// The runtime's side of starting a process in a container, which `create`, `start` and `exec`
+// share.
+#pragma once
+
+#include "shim/flags/flags.h"
+#include "shim/oci/child.h"
+#include "shim/oci/container.h"
+
+namespace brood::oci {
+
+struct LaunchOptions {
+  std::string pid_file;
+  std::string console_socket;
+  bool detach = false;
+  int preserved_fds = 0;  // how many of the caller's, from 3 up, the process gets
+
+  std::vector<flags::Flag> flags();
+  // Whether a terminal would have somewhere to go, and a console socket something to get.
+  Result<> check_terminal(const Process& process) const;
+};
+
+// Starts the child with those of the process's attributes that it could not give itself from
+// within a user namespace.
+Result<Child> start_child(const Birth& birth, const Process& process);
+
+// Puts the child in the unified hierarchy, and returns the files by which it joins the others.
+Result<std::vector<sandbox::PidFile>> admit(const Container& container, const Child& child);
+
+// Programs open /dev/stdout, which only the owner of the pipe behind it may do.
+void give_away_pipes(const Child& child, const Config& config, const Process& process);
+
+// If the process has a terminal, returns its master, unless that goes to a console socket.
+Result<Fd> take_terminal(Child& child, const Process& process, const LaunchOptions& options);
+
+Result<> write_pid_file(const LaunchOptions& options, pid_t pid);
+
+// Returns once the process has executed its program. Gives its seccomp listener to the agent.
+Result<> await_exec(const ChildChannel& channel, const Config& config, const Container& container,
+                    pid_t pid);
+
+}  // namespace brood::oci

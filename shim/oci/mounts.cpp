@@ -1,0 +1,172 @@
+#include "shim/oci/mounts.h"
+
+#include <linux/openat2.h>
+#include <sys/stat.h>
+
+#include <algorithm>
+
+#include "base/files.h"
+#include "base/paths.h"
+#include "base/text.h"
+#include "shim/oci/labels.h"
+#include "shim/sandbox/mounts.h"
+
+namespace brood::oci {
+namespace {
+
+using Reach = Mount::Reach;
+
+Result<> change(int mount, mount_attr how, bool recursive, std::string_view what) {
+  TRY(check(
+      mount_setattr(mount, "", AT_EMPTY_PATH | (recursive ? AT_RECURSIVE : 0), &how, sizeof how),
+      "{}", what));
+  return {};
+}
+
+Result<> set_attributes(int mount, Attributes attributes, bool recursive) {
+  if (attributes.mask == 0) return {};
+  return change(mount, {.attr_set = attributes.value, .attr_clr = attributes.mask}, recursive,
+                "apply the options");
+}
+
+bool has_setting(const Mount& mount, std::string_view start) {
+  return std::ranges::any_of(mount.settings,
+                             [&](const std::string& each) { return each.starts_with(start); });
+}
+
+bool is_one_of(std::string_view type, std::initializer_list<std::string_view> types) {
+  return std::ranges::count(types, type) > 0;
+}
+
+Result<Fd> mount_filesystem(int root, const Config& config, const Mount& mount,
+                            bool stay_writable) {
+  Words settings = mount.settings;
+  if (!mount.source.empty()) settings.push_back("source=" + mount.source);
+  uint64_t attributes = mount.attributes.value;
+  bool read_only = (attributes & MOUNT_ATTR_RDONLY) != 0;
+  bool is_kernels = is_one_of(mount.type, {"proc", "sysfs", "mqueue", "cgroup", "cgroup2"});
+  if (!is_kernels && !config.mount_label.empty() && !has_setting(mount, "context=") &&
+      selinux_is_on()) {
+    settings.push_back("context=" + config.mount_label);
+  }
+  // Masked and read-only paths are named on the understanding that these are where they are said
+  // to be.
+  if (is_one_of(mount.type, {"proc", "sysfs"})) {
+    Result<Fd> plain = sandbox::open_in_root(root, mount.destination, O_PATH, RESOLVE_NO_SYMLINKS);
+    if (!plain && plain.error().code == ELOOP) return fail("{} cannot go on a symlink", mount.type);
+  }
+
+  Fd covered;
+  if (mount.type == "tmpfs") {
+    covered = sandbox::open_in_root(root, mount.destination, O_PATH | O_DIRECTORY).value_or(Fd());
+    struct stat info {};
+    if (covered && !has_setting(mount, "mode=") && fstat(covered.get(), &info) == 0) {
+      settings.push_back(fmt::format("mode={:o}", info.st_mode & 07777));
+    }
+    attributes &= ~MOUNT_ATTR_RDONLY;
+  } else if (read_only && !is_kernels) {
+    settings.emplace_back("ro");  // or the file system would still write to its device
+  }
+  Fd tree = TRY(sandbox::new_filesystem(mount.type, settings, attributes));
+  if (mount.copy_up && covered) TRY(context(copy_up(covered.get(), tree.get()), "tmpcopyup"));
+  if (mount.type == "tmpfs" && read_only && !stay_writable) TRY(make_read_only(tree.get()));
+  TRY(sandbox::attach(tree.get(), root, mount.destination));
+  return tree;
+}
+
+Result<Fd> bind_cgroup(int root, const std::string& source, const std::string& target,
+                       const Mount& mount) {
+  Fd tree = TRY(sandbox::clone_tree(AT_FDCWD, source, mount.attributes.value & ~MOUNT_ATTR__ATIME));
+  TRY(sandbox::attach(tree.get(), root, target));
+  return tree;
+}
+
+// The type "cgroup" stands for whatever the host has under /sys/fs/cgroup.
+Result<Fd> mount_cgroups(int root, const Config& config, const cgroups::ContainerGroup& group,
+                         const Mount& mount) {
+  if (group.places.empty() || group.is_v2()) {
+    // Outside a cgroup namespace, a new mount would reset the options of the host's.
+    if ((config.namespaces.listed & CLONE_NEWCGROUP) != 0 &&
+        access(join_path(cgroups::kMountPoint, "cgroup.controllers").c_str(), F_OK) == 0) {
+      Mount unified = mount;
+      unified.type = "cgroup2";
+      return mount_filesystem(root, config, unified, false);
+    }
+    return bind_cgroup(root, cgroups::kMountPoint, mount.destination, mount);
+  }
+  Mount frame{.destination = mount.destination, .type = "tmpfs", .source = "tmpfs"};
+  frame.attributes = mount.attributes;
+  frame.settings = {"mode=755"};
+  Fd top = TRY(mount_filesystem(root, config, frame, true));
+  for (const cgroups::Place& place : group.places) {
+    std::string name = name_of(place.mount);
+    TRY(bind_cgroup(top.get(), place.path, "/" + name, mount));
+    for (std::string_view alias : split(name, ',')) {
+      if (alias == name) continue;
+      TRY(check(symlinkat(name.c_str(), top.get(), std::string(alias).c_str()), "link {}", alias));
+    }
+  }
+  if ((mount.attributes.value & MOUNT_ATTR_RDONLY) != 0) TRY(make_read_only(top.get()));
+  return top;
+}
+
+Result<Fd> remount(int root, const Mount& mount) {
+  Fd target = TRY(sandbox::open_in_root(root, mount.destination, O_PATH));
+  TRY(set_attributes(target.get(), mount.attributes, false));
+  if (mount.is_bind() || mount.settings.empty()) return target;
+  Fd setup = TRY(own(fspick(target.get(), "", FSPICK_CLOEXEC | FSPICK_EMPTY_PATH), "remount"));
+  TRY(sandbox::configure_filesystem(setup.get(), mount.type, mount.settings,
+                                    FSCONFIG_CMD_RECONFIGURE));
+  return target;
+}
+
+Result<Fd> bind(int root, const Mount& mount, Fd source) {
+  Fd tree = source ? std::move(source) : TRY(clone_source(mount));
+  TRY(set_attributes(tree.get(), mount.attributes, false));
+  TRY(sandbox::attach(tree.get(), root, mount.destination));
+  return tree;
+}
+
+}  // namespace
+
+Result<Fd> clone_source(const Mount& mount) {
+  unsigned depth = mount.bind == Reach::kWholeTree ? AT_RECURSIVE : 0;
+  return own(open_tree(AT_FDCWD, mount.source.c_str(), OPEN_TREE_CLONE | OPEN_TREE_CLOEXEC | depth),
+             "bind {}", mount.source);
+}
+
+Result<Fd> clone_mapped_source(const Mount& mount, int user_namespace) {
+  Fd tree = TRY(clone_source(mount));
+  TRY(change(tree.get(),
+             {.attr_set = MOUNT_ATTR_IDMAP, .userns_fd = static_cast<uint64_t>(user_namespace)},
+             mount.idmap == Reach::kWholeTree, "map the ids of " + mount.source));
+  return tree;
+}
+
+bool propagates_out(const Config& config, const Mount& mount) {
+  return (config.root_propagation & MS_SHARED) != 0 && mount.is_bind() && !mount.remount &&
+         !mount.propagation.empty() && (mount.propagation.back() & MS_SHARED) != 0;
+}
+
+Result<Fd> add_mount(int root, const Config& config, const cgroups::ContainerGroup& group,
+                     const Mount& mount, Fd source, bool stay_writable) {
+  Fd tree = TRY(mount.remount     ? remount(root, mount)
+                : mount.is_bind() ? bind(root, mount, std::move(source))
+                : mount.type == "cgroup" && mount.settings.empty()
+                    ? mount_cgroups(root, config, group, mount)
+                    : mount_filesystem(root, config, mount, stay_writable));
+  TRY(set_attributes(tree.get(), mount.recursive_attributes, true));
+  for (int type : mount.propagation) TRY(set_propagation(tree.get(), type));
+  return tree;
+}
+
+Result<> make_read_only(int mount) {
+  return change(mount, {.attr_set = MOUNT_ATTR_RDONLY}, false, "make it read-only");
+}
+
+Result<> set_propagation(int mount, int type) {
+  return change(mount, {.propagation = static_cast<uint64_t>(type & ~MS_REC)}, (type & MS_REC) != 0,
+                "set the propagation");
+}
+
+}  // namespace brood::oci

@@ -1,0 +1,32 @@
+// One entry of a configuration's `mounts`. The source is the host's, and the destination is
+// resolved inside the root by descriptor, since the image may have put a symlink anywhere on it.
+#pragma once
+
+#include "cgroups/container.h"
+#include "shim/oci/config.h"
+
+namespace brood::oci {
+
+// A detached copy of a bind mount's source.
+Result<Fd> clone_source(const Mount& mount);
+
+// The same with the id maps of `user_namespace`. It takes privilege over the source's file system,
+// so the runtime does it for the container.
+Result<Fd> clone_mapped_source(const Mount& mount, int user_namespace);
+
+// Whether what the container mounts beneath it is to appear on the host.
+bool propagates_out(const Config& config, const Mount& mount);
+
+// `source` is the copy of a bind's source, if that has been made already. Returns the new mount,
+// which is left writable if `stay_writable`.
+Result<Fd> add_mount(int root, const Config& config, const cgroups::ContainerGroup& group,
+                     const Mount& mount, Fd source, bool stay_writable);
+
+Result<> make_read_only(int mount);
+// `type` is MS_SHARED or one of its kin, perhaps with MS_REC.
+Result<> set_propagation(int mount, int type);
+
+// Copies what the folder `from` holds into the folder `to`, and follows no symlink.
+Result<> copy_up(int from, int to);
+
+}  // namespace brood::oci

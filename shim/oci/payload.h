@@ -1,0 +1,34 @@
+// Turns a process that is inside a container's root into its payload, through the steps that every
+// job takes. Both `create` and `exec` end here.
+#pragma once
+
+#include "shim/oci/child.h"
+#include "shim/oci/config.h"
+
+namespace brood::oci {
+
+struct Payload {
+  Process process;
+  Capabilities bounding_set;
+  sandbox::CapabilitySets capabilities;
+  std::optional<sandbox::FilterProgram> filter;
+  std::vector<int> kept_fds;  // besides stdio and the channel
+  bool new_keyring = true;
+  bool keeps_groups = false;
+  bool reports_exec = false;  // a failed exec is the runtime's error, not the payload's
+};
+
+// In the runtime. Warns of capabilities that cannot be granted, as the specification asks.
+Result<Payload> plan_payload(const Config& config, const Process& process, int preserved_fds);
+
+// Whether a process's user namespace forbids setgroups(), given its folder in the host's /proc.
+bool groups_are_fixed(const std::string& folder);
+
+// In the container, with every capability. `await_start` runs when only the filter and the exec
+// are left, and may replace the channel. Returns only if it fails.
+Result<> become_payload(const Config& config, Payload payload, RuntimeChannel& runtime,
+                        const std::function<Result<>()>& await_start);
+
+Result<> set_affinity(const cgroups::CpuSet& cpus);
+
+}  // namespace brood::oci
