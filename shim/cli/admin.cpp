@@ -1,4 +1,4 @@
-// The commands that ask a running daemon one thing: status, ps, kill, tenants and remove-tenant.
+// The commands that ask a running daemon one thing.
 
 #include <nlohmann/json.hpp>
 
@@ -88,7 +88,8 @@ std::string describe_tenants(const Json& reply) {
 Result<int> status_command(flags::Arguments arguments) {
   flags::Command command{
       .usage = "status [--json]",
-      .summary = "Shows zygotes, pools and tenants. Exits with 0 once the daemon takes requests."};
+      .summary = "Shows zygotes, pools and tenants. Exits with 0 once the daemon takes requests.",
+      .examples = "  until brood status >/dev/null; do sleep 0.1; done\n"};
   return TRY(show(arguments, command, protocol::Status{}, describe_status))["state"] == "ready" ? 0
                                                                                                 : 1;
 }
@@ -106,6 +107,15 @@ Result<int> tenants_command(flags::Arguments arguments) {
   return 0;
 }
 
+Result<int> metrics_command(flags::Arguments arguments) {
+  flags::Command command{.usage = "metrics",
+                         .summary = "Prints the daemon's metrics in Prometheus's text format.",
+                         .examples = "  brood metrics | grep brood_jobs_total\n"};
+  auto text_of = [](const Json& reply) { return reply.value("text", ""); };
+  TRY(show(arguments, command, protocol::GetMetrics{}, text_of));
+  return 0;
+}
+
 Result<int> kill_command(flags::Arguments arguments) {
   std::optional<std::string> socket;
   protocol::Kill request;
@@ -119,7 +129,8 @@ Result<int> kill_command(flags::Arguments arguments) {
                 flags::toggle("group", "signal the payload's process group", request.whole_group),
                 socket_flag(socket)},
       .fewest_operands = 1,
-      .most_operands = 2};
+      .most_operands = 2,
+      .examples = "  brood kill 3fa2c1-17\n  brood kill --group -s KILL 3fa2c1-17\n"};
   std::vector<std::string> operands = TRY(command.parse(arguments));
   request.id = operands[0];
   if (operands.size() > 1) TRY(set_signal(operands[1]));

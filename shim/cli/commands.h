@@ -11,6 +11,7 @@ Result<int> learn_command(flags::Arguments arguments);
 Result<int> status_command(flags::Arguments arguments);
 Result<int> ps_command(flags::Arguments arguments);
 Result<int> kill_command(flags::Arguments arguments);
+Result<int> metrics_command(flags::Arguments arguments);
 Result<int> tenants_command(flags::Arguments arguments);
 Result<int> remove_tenant_command(flags::Arguments arguments);
 

@@ -24,6 +24,7 @@ constexpr Verb kVerbs[] = {
     {"kill", "signal a job", kill_command},
     {"tenants", "list tenants and their storage", tenants_command},
     {"remove-tenant", "delete a tenant's files", remove_tenant_command},
+    {"metrics", "print the daemon's metrics for Prometheus", metrics_command},
     {"check", "validate a config", nullptr},
     {"learn", "write the seccomp profile that a job needs", learn_command},
 };

@@ -11,10 +11,13 @@
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/process.h"
+#include "base/sockets.h"
 #include "policy/config.h"
 #include "policy/options.h"
 #include "shim/cli/client.h"
 #include "shim/cli/commands.h"
+#include "shim/cli/explain.h"
+#include "shim/cli/terminal.h"
 #include "shim/protocol/locations.h"
 
 namespace brood::cli {
@@ -29,6 +32,7 @@ struct Invocation {
   std::optional<std::string> socket;
   std::string state_folder = protocol::default_state_folder();
   std::optional<std::string> report;
+  bool no_terminal = false;
 
   std::vector<flags::Flag> flags() {
     std::vector<flags::Flag> all = {
@@ -38,6 +42,8 @@ struct Invocation {
            return TenantName::parse(text).map([this](auto name) { request.tenant = name; });
          }},
         flags::text("report", "FILE", "save the verdict there, as JSON", report),
+        flags::toggle("no-terminal", "pass this terminal to the job, instead of one of its own",
+                      no_terminal),
         socket_flag(socket),
         flags::text("state", "FOLDER", "the state folder, without a daemon (BROOD_STATE)",
                     state_folder),
@@ -65,14 +71,20 @@ Result<Fd> catch_signals() {
   return own(signalfd(-1, &caught, SFD_CLOEXEC), "make a signalfd");
 }
 
-Result<> forward_signals_until_reply(Client& client, int signals, bool started) {
+// Forwards signals, and the terminal's traffic, until the daemon has something to say.
+Result<> attend(Client& client, int signals, std::optional<Terminal>& terminal, bool started) {
   while (!client.has_reply()) {
-    pollfd watched[] = {{client.fd(), POLLIN, 0}, {signals, POLLIN, 0}};
-    TRY(check(TEMP_FAILURE_RETRY(poll(watched, 2, -1)), "poll"));
+    Terminal::Watched streams = terminal ? terminal->watched() : Terminal::Watched{{{-1}, {-1}}};
+    pollfd watched[] = {{client.fd(), POLLIN, 0}, {signals, POLLIN, 0}, streams[0], streams[1]};
+    TRY(check(TEMP_FAILURE_RETRY(poll(watched, std::size(watched), -1)), "poll"));
+    if (terminal) TRY(terminal->serve({watched[2], watched[3]}));
     if (watched[0].revents != 0) break;
+    if (watched[1].revents == 0) continue;
+
     signalfd_siginfo signal{};
     TRY(check(read(signals, &signal, sizeof signal), "read a signal"));
-    if (signal.ssi_signo == SIGWINCH && !started) continue;  // it would cancel the job
+    // A signal would cancel a job that has not started.
+    if (signal.ssi_signo == SIGWINCH && ((terminal && terminal->copy_size()) || !started)) continue;
     // A terminal signals a whole process group, and so does this.
     TRY(client.send(protocol::Kill{.signal = static_cast<int>(signal.ssi_signo),
                                    .whole_group = signal.ssi_code == SI_KERNEL},
@@ -81,8 +93,39 @@ Result<> forward_signals_until_reply(Client& client, int signals, bool started) 
   return {};
 }
 
+// Returns the `finished` message.
+Result<Json> see_through(Client& client, int signals, const Invocation& invocation) {
+  protocol::Run request = invocation.request;
+  std::vector<int> fds = {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO};
+  std::optional<Terminal> terminal;
+  Fd console;
+  if (!invocation.no_terminal) request.terminal = Terminal::descriptors_to_replace();
+  if (!request.terminal.empty()) {
+    auto [near, far] = TRY(make_socket_pair(SOCK_STREAM));
+    terminal.emplace(request.terminal, std::move(near));
+    console = std::move(far);
+    fds.push_back(console.get());
+    // First, so that --env wins.
+    if (const char* type = getenv("TERM")) {
+      request.options.env.insert(request.options.env.begin(), fmt::format("TERM={}", type));
+    }
+  }
+  TRY(client.send(request, kTag, fds));
+  console.reset();
+
+  for (bool started = false;;) {
+    TRY(attend(client, signals, terminal, started));
+    Json reply = TRY(parse_json(TRY(client.read_reply())));
+    std::string event = reply.value("event", "");
+    // Once the job has started, an error can only be about a signal that came too late.
+    if (event == "error" && !started) return fail("{}", reply.value("message", ""));
+    if (event == "finished") return reply;
+    started = started || event == "started";
+  }
+}
+
 // Says why Brood ended the job, which its exit status alone may not.
-void explain(const Json& finished) {
+void say_why(const Json& finished) {
   std::string verdict = finished.value("verdict", "");
   if (verdict == "timeout") log("the job reached its timeout");
   if (verdict == "cpu-time") log("the job used up its cpu-time");
@@ -94,7 +137,6 @@ void explain(const Json& finished) {
   if (verdict == "error") log("{}", finished.value("message", ""));
 }
 
-// Returns the `finished` message.
 Result<Json> run_job(const Invocation& invocation) {
   Fd report;
   if (invocation.report) {
@@ -103,22 +145,21 @@ Result<Json> run_job(const Invocation& invocation) {
   }
   Fd signals = TRY(catch_signals());
   Client client = TRY(Client::connect_or_start(invocation.socket, invocation.state_folder));
-  constexpr int kStdio[] = {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO};
-  TRY(client.send(invocation.request, kTag, kStdio));
+  Json finished = TRY(see_through(client, signals.get(), invocation));
+  finished.erase("tag");
+  if (report) TRY(context(write_all(report.get(), json_text(finished) + '\n'), "--report"));
+  say_why(finished);
+  return finished;
+}
 
-  for (bool started = false;;) {
-    TRY(forward_signals_until_reply(client, signals.get(), started));
-    Json reply = TRY(parse_json(TRY(client.read_reply())));
-    std::string event = reply.value("event", "");
-    // Once the job has started, an error can only be about a signal that came too late.
-    if (event == "error" && !started) return fail("{}", reply.value("message", ""));
-    started = started || event == "started";
-    if (event != "finished") continue;
-    reply.erase("tag");
-    if (report) TRY(context(write_all(report.get(), json_text(reply) + '\n'), "--report"));
-    explain(reply);
-    return reply;
-  }
+Result<int> explain_job(const Invocation& invocation, bool as_json) {
+  Client client = TRY(Client::connect_or_start(invocation.socket, invocation.state_folder));
+  TRY(client.send(invocation.request));
+  std::string line = TRY(client.read_reply());
+  Json reply = TRY(parse_json(line));
+  if (reply["event"] == "error") return fail("{}", reply.value("message", ""));
+  TRY(write_all(STDOUT_FILENO, as_json ? line : describe_explanation(reply)));
+  return 0;
 }
 
 Result<> write_profile(const std::string& file, const Json& calls) {
@@ -149,7 +190,15 @@ Result<int> run_command(flags::Arguments arguments) {
                              "  brood run --memory 64M --timeout 2s -- sh -c 'echo hello'\n"
                              "  brood run --bind .:/src --workdir /src -- make check\n"
                              "  brood run --zygote py --tenant acme -- -c 'import pandas'\n"};
+  bool as_json = false;
+  command.flags.insert(
+      command.flags.begin(),
+      {flags::toggle("explain", "run nothing, and show what the job would get",
+                     invocation.request.explain),
+       flags::toggle("json", "with --explain, print the daemon's reply", as_json)});
   invocation.request.argv = TRY(command.parse(arguments));
+  if (invocation.request.explain) return explain_job(invocation, as_json);
+  if (as_json) return fail("--json goes with --explain; --report saves a job's verdict");
   if (invocation.request.argv.empty() && invocation.request.zygote == kDefaultZygote) {
     return fail("nothing to run; usage: brood {}", command.usage);
   }

@@ -74,7 +74,7 @@ void Connection::receive() {
   if (skipping_ || inbox_.find('\n', searched_) != std::string::npos) return;
 
   searched_ = inbox_.size();
-  if (attached_.size() > 1 || (!attached_.empty() && attached_[0].fds.size() > 3)) {
+  if (attached_.size() > 1 || (!attached_.empty() && attached_[0].fds.size() > 4)) {
     return refuse_line("stdio: send three descriptors, in one message");
   }
   if (inbox_.size() > protocol::kMaxRequestBytes) {

@@ -85,6 +85,7 @@ class Daemon {
                                 one_shot_ ? state::Holder::kOneShot : state::Holder::kDaemon));
     server_ = std::make_unique<Server>(*host_, settings_.config, zygotes_, *tenants_, capacity,
                                        one_shot_);
+    TRY(server_->start_telemetry(settings_.telemetry));
     start_zygotes();
     if (one_shot_) {
       TRY(set_nonblocking(settings_.only_client.get()));

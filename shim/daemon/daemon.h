@@ -6,6 +6,7 @@
 #include "base/fd.h"
 #include "policy/config.h"
 #include "shim/plan/resolver.h"
+#include "shim/telemetry/telemetry.h"
 
 namespace brood::daemon {
 
@@ -14,6 +15,7 @@ struct Settings {
   std::string state_folder;
   std::string socket_path;
   Duration drain_time = std::chrono::seconds(10);
+  telemetry::Settings telemetry;
   // For `brood run` without a daemon: the one connection, in place of a socket file.
   Fd only_client;
 };

@@ -28,6 +28,7 @@ Result<Config> load_config(const std::string& path) {
 Result<> serve_command(Arguments arguments) {
   Settings settings{.state_folder = protocol::default_state_folder(),
                     .socket_path = protocol::named_socket().value_or(protocol::default_socket())};
+  bool quiet = false;
   flags::Command command{
       .usage = "serve [FILE.rc] [FLAG...]",
       .summary =
@@ -35,6 +36,9 @@ Result<> serve_command(Arguments arguments) {
       .flags = {flags::text("socket", "PATH", "where to listen", settings.socket_path),
                 flags::text("state", "FOLDER", "where tenants' files are kept",
                             settings.state_folder),
+                flags::text("metrics-file", "FILE", "keep the metrics there too, for node_exporter",
+                            settings.telemetry.metrics_file),
+                flags::toggle("no-job-log", "do not log a line for each job", quiet),
                 {"drain", "DURATION", "how long jobs may run on after SIGTERM (10s)",
                  [&](std::string_view text) {
                    return parse_duration(text).map(
@@ -43,6 +47,7 @@ Result<> serve_command(Arguments arguments) {
       .most_operands = 1};
   std::vector<std::string> files = TRY(command.parse(arguments));
   settings.config = files.empty() ? default_config() : TRY(load_config(files[0]));
+  settings.telemetry.log_jobs = !quiet;
   return serve(std::move(settings));
 }
 

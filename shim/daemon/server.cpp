@@ -106,11 +106,14 @@ void Server::on_request(Client& client, Connection::Incoming incoming) {
         return reply(protocol::jobs_line(tag, list_jobs(connection.peer())));
       },
       [&](protocol::ListTenants&) { return list_tenants(client, tag); },
+      [&](protocol::GetMetrics&) { return send_metrics(client, tag); },
       [&](protocol::RemoveTenant& request) { return remove_tenant(client, tag, request.name); },
   };
   Result<protocol::Operation> operation = std::move(incoming.request.operation);
   Result<> handled = operation ? std::visit(handle, *operation) : Failure(operation.error());
-  if (!handled) connection.send(protocol::error_line(tag, handled.error()));
+  if (handled) return;
+  connection.send(protocol::error_line(tag, handled.error()));
+  telemetry_->metrics().count_refusal();
 }
 
 Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
@@ -126,9 +129,19 @@ Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
   }
   const ZygoteConfig& zygote = found->second->config();
   bool needs_arguments = zygote.kind == ZygoteKind::kExec || zygote.kind == ZygoteKind::kNative;
-  if (needs_arguments && request.argv.empty()) return fail("argv: missing or empty");
+  if (needs_arguments && request.argv.empty() && !request.explain)
+    return fail("argv: missing or empty");
   if (request.capture && !stdio.empty()) return fail("capture: send it or descriptors, not both");
-  if (request.learn && !peer.is_operator) return fail("learn: only the operator may use it");
+  if ((request.learn || request.explain) && !peer.is_operator) {
+    return fail("{}: only the operator may use it", request.learn ? "learn" : "explain");
+  }
+  Fd console;
+  if (!request.terminal.empty()) {
+    if (stdio.size() != 4)
+      return fail("terminal: send stdio and then a socket, four descriptors in all");
+    console = std::move(stdio.back());
+    stdio.pop_back();
+  }
   TRY(jobs::check_stdio(stdio));
 
   // Without a daemon there is no config, and the command line is the operator's grant.
@@ -138,7 +151,7 @@ Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
       TRY(authorize(peer, zygote, tenants_.config_of(request.tenant), request.options));
   if (granted) description.capabilities = granted;
   return jobs::Order{std::move(request), std::move(description), found->second.get(),
-                     std::move(stdio)};
+                     std::move(stdio), std::move(console)};
 }
 
 // Unless its section says otherwise, no declared tenant can take more than half of the daemon.
@@ -153,6 +166,10 @@ jobs::Admission::Bounds Server::bounds_for(const std::optional<TenantName>& tena
 Result<> Server::run(Client& client, protocol::Run request, Connection::Incoming incoming) {
   jobs::Order order =
       TRY(make_order(client.connection->peer(), std::move(request), std::move(incoming.fds)));
+  if (order.request.explain) {
+    explain(client, incoming.request.tag, order);
+    return {};
+  }
   jobs::Admission::Bounds bounds = bounds_for(order.request.tenant);
   std::string id = fmt::format("{}-{}", id_prefix_, ++serial_);
   JobEntry& entry = jobs_[id];
@@ -176,6 +193,7 @@ Result<> Server::run(Client& client, protocol::Run request, Connection::Incoming
 void Server::on_job_over(const std::string& id, Result<protocol::Outcome> outcome,
                          std::shared_ptr<jobs::Admission::Ticket> ticket) {
   Exchange& exchange = jobs_.at(id).exchange;
+  record(id, jobs_.at(id).job->order(), outcome);
   size_t captured = 0;
   if (outcome && outcome->captured) {
     captured = outcome->captured->out.size() + outcome->captured->err.size();

@@ -7,6 +7,7 @@
 
 #include "shim/daemon/connection.h"
 #include "shim/jobs/job.h"
+#include "shim/telemetry/telemetry.h"
 
 namespace brood::daemon {
 
@@ -24,6 +25,7 @@ class Server {
   Server(pool::Host& host, const Config& config, Zygotes& zygotes, jobs::Tenants& tenants,
          Capacity capacity, bool one_shot);
 
+  Result<> start_telemetry(telemetry::Settings settings);
   void accept(Fd socket);
   void set_state(State state) { state_ = state; }
   void cancel_jobs(const std::string& reason);
@@ -70,6 +72,11 @@ class Server {
   protocol::DaemonStatus status(const Peer& peer) const;
   std::vector<protocol::JobStatus> list_jobs(const Peer& peer) const;
   protocol::TenantStatus tenant_status(const TenantName& name) const;
+  protocol::DaemonStatus status_with_storage() const;
+  Result<> send_metrics(Client& client, const std::string& tag);
+  void explain(Client& client, const std::string& tag, const jobs::Order& order);
+  void record(const std::string& id, const jobs::Order& order,
+              const Result<protocol::Outcome>& outcome);
   Result<> list_tenants(Client& client, const std::string& tag);
   Result<> remove_tenant(Client& client, const std::string& tag, const TenantName& name);
   // Registers a request that is answered later. The function sends its reply, and ends it.
@@ -86,6 +93,7 @@ class Server {
   std::string id_prefix_;
   uint64_t serial_ = 0;
   jobs::Admission admission_;
+  std::unique_ptr<telemetry::Telemetry> telemetry_;
   std::map<uid_t, PeerUsage> peers_;
   std::map<const Connection*, Client> clients_;
   std::map<std::string, JobEntry> jobs_;

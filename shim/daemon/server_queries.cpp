@@ -1,14 +1,17 @@
 // The requests that ask about or administer the daemon. A peer sees only its own tenants.
 
+#include <sys/statvfs.h>
+
 #include <algorithm>
 
 #include "base/text.h"
 #include "shim/daemon/server.h"
+#include "shim/jobs/explain.h"
 
 namespace brood::daemon {
 namespace {
 
-// Keeps `ps` short, whatever the jobs were given.
+// Keeps `ps` and the log short, whatever the jobs were given.
 std::vector<std::string> abridge(const std::vector<std::string>& argv) {
   constexpr size_t kMostBytes = 512;
   std::vector<std::string> shown;
@@ -93,6 +96,49 @@ std::pair<Server::Exchange&, std::function<void(std::string)>> Server::begin_exc
           }};
 }
 
+Result<> Server::start_telemetry(telemetry::Settings settings) {
+  telemetry_ = TRY(telemetry::Telemetry::make(*host_.loop, std::move(settings),
+                                              [this] { return status_with_storage(); }));
+  return {};
+}
+
+void Server::record(const std::string& id, const jobs::Order& order,
+                    const Result<protocol::Outcome>& outcome) {
+  const protocol::Run& request = order.request;
+  telemetry::Record record{std::chrono::system_clock::now(), request.zygote,
+                           request.tenant ? request.tenant->str() : "", abridge(request.argv)};
+  record.outcome = outcome ? outcome->summary()
+                           : protocol::Summary{.id = id, .message = outcome.error().message};
+  telemetry_->record(std::move(record));
+}
+
+// Only a tenant with a quota has a file system that can tell its usage without a walk.
+protocol::DaemonStatus Server::status_with_storage() const {
+  protocol::DaemonStatus all = status({.is_operator = true});
+  for (protocol::TenantStatus& tenant : all.tenants) {
+    std::shared_ptr<jobs::Tenant> open = tenants_.find(*TenantName::parse(tenant.name));
+    struct statvfs space {};
+    if (!tenant.quota || !open || fstatvfs(open->files(), &space) != 0) continue;
+    uint64_t quota = tenant.quota->bytes.count;
+    tenant.stored = {.bytes = quota - std::min<uint64_t>(quota, space.f_bavail * space.f_frsize)};
+  }
+  return all;
+}
+
+Result<> Server::send_metrics(Client& client, const std::string& tag) {
+  if (!client.connection->peer().is_operator)
+    return fail("metrics: only the operator may see them");
+  client.connection->send(protocol::metrics_line(tag, telemetry_->metrics_text()));
+  return {};
+}
+
+void Server::explain(Client& client, const std::string& tag, const jobs::Order& order) {
+  auto [exchange, reply] = begin_exchange(client);
+  exchange.pending = jobs::explain(host_, tenants_, order, [tag, reply = reply](const auto& found) {
+    reply(found ? protocol::explained_line(tag, *found) : protocol::error_line(tag, found.error()));
+  });
+}
+
 Result<> Server::list_tenants(Client& client, const std::string& tag) {
   if (!client.connection->peer().is_operator)
     return fail("tenants: only the operator may list them");
@@ -120,6 +166,7 @@ Result<> Server::remove_tenant(Client& client, const std::string& tag, const Ten
   if (counts.running + counts.waiting > 0) {
     return fail("tenant {} still has jobs: see `brood ps`", name.str());
   }
+  telemetry_->metrics().forget_tenant(name.str());
   auto [exchange, reply] = begin_exchange(client);
   exchange.pending = tenants_.remove(name, [tag, reply = reply](const Result<>& removed) {
     reply(removed ? protocol::done_line(tag) : protocol::error_line(tag, removed.error()));

@@ -69,6 +69,10 @@ Result<> Job::launch() {
       TRY(plan::plan_launch({order_.description, have_.resolved, sandbox.blueprint(), account,
                              have_.tenant ? have_.tenant->files() : -1}));
   plan.argv = order_.request.argv;
+  // What goes to a terminal cannot be counted.
+  if (Fd console = std::move(order_.console); console && !order_.description.output) {
+    plan.terminal = {order_.request.terminal, std::move(console)};
+  }
   plan.pid_files = std::move(have_.pid_files);
   plan::address_pid_files(plan.pid_files, sandbox.pid());
 
@@ -119,7 +123,7 @@ void Job::cancel(const std::string& reason) {
 void Job::on_ready(pool::Sandbox& sandbox) {
   if (phase_ != Phase::kLaunching) return;
   phase_ = Phase::kRunning;
-  started_ = true;
+  started_ = Clock::now();
   observer_.on_started(sandbox.pid());
   watchdog_->on_started();
 }
@@ -199,7 +203,7 @@ void Job::conclude(Result<cgroups::Usage> usage) {
     evidence.usage.memory_peak_bytes =
         std::max(evidence.usage.memory_peak_bytes, exit_->peak_rss_bytes);
   }
-  protocol::Outcome outcome = judge(evidence);
+  protocol::Outcome outcome{judge(evidence)};
   if (!started_ && outcome.verdict == Verdict::kError) return report(fail("{}", outcome.message));
   if (!started_ && (outcome.verdict == Verdict::kExit || outcome.verdict == Verdict::kOk)) {
     return report(fail("the spare {} before the job began", describe_status(exit_->status)));
@@ -208,6 +212,10 @@ void Job::conclude(Result<cgroups::Usage> usage) {
   outcome.wall = between(launched_, ended_);
   outcome.queued = between(received_, launched_);
   outcome.warm = have_.warm;
+  if (started_) {
+    outcome.steps = {std::chrono::ceil<Duration>(have_.sandbox->build_time()),
+                     between(launched_, *started_), between(ended_, Clock::now())};
+  }
   outcome.captured = std::move(captured);
   if (order_.request.learn) outcome.learned.emplace(learned_.begin(), learned_.end());
   report(std::move(outcome));

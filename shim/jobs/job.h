@@ -70,13 +70,14 @@ class Job final : pool::Sandbox::Owner {
   std::optional<Capture> capture_;
   std::optional<Watchdog> watchdog_;
   std::set<std::string> learned_;
-  bool started_ = false;
+
   bool relaying_ = false;  // the keeper may still hold output
 
   std::optional<Intervention> intervention_;
   std::optional<events::Exit> exit_;
   events::Clock::time_point received_ = events::Clock::now();
   events::Clock::time_point launched_;
+  std::optional<events::Clock::time_point> started_;
   events::Clock::time_point ended_;
   events::Subscription drain_timer_;
   events::Subscription keeper_watch_;

@@ -19,6 +19,7 @@ struct Order {
   Description description;
   pool::Zygote* zygote = nullptr;
   std::vector<Fd> stdio;
+  Fd console;  // with request.terminal
 };
 
 struct Provisions {

@@ -22,8 +22,8 @@ Verdict cause_of(const Evidence& evidence) {
 
 }  // namespace
 
-protocol::Outcome judge(const Evidence& evidence) {
-  protocol::Outcome outcome{
+protocol::Summary judge(const Evidence& evidence) {
+  protocol::Summary outcome{
       .verdict = cause_of(evidence),
       .cpu = std::chrono::ceil<Duration>(evidence.usage.cpu),
       .memory_peak_bytes = evidence.usage.memory_peak_bytes,

@@ -23,6 +23,6 @@ struct Evidence {
 };
 
 // Fills in the verdict, what goes with it, and the figures from `usage`.
-protocol::Outcome judge(const Evidence& evidence);
+protocol::Summary judge(const Evidence& evidence);
 
 }  // namespace brood::jobs

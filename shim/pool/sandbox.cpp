@@ -99,7 +99,7 @@ void Sandbox::on_spare(message::FromSpare news) {
     return owner_->on_failure(*this, failed->cause);
   }
   if (Fd& listener = std::get<message::Done>(news).listener) listener_ = std::move(listener);
-  prepared_ = true;
+  if (!std::exchange(prepared_, true)) parked_ = events::Clock::now();
   if (launched_) spare_link_.close();  // from here on, the process is the job's
   if (pid_ != 0) owner_->on_ready(*this);
 }

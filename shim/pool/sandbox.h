@@ -51,6 +51,7 @@ class Sandbox {
 
   uint64_t id() const { return id_; }
   pid_t pid() const { return pid_; }
+  events::Clock::duration build_time() const { return parked_ - begun_; }
   int keeper() const { return keeper_.get(); }
   int seccomp_listener() const { return listener_.get(); }
   const plan::Blueprint& blueprint() const { return *blueprint_; }
@@ -82,6 +83,8 @@ class Sandbox {
   Fd spare_;
   events::Subscription exit_watch_;
   Fd listener_;
+  events::Clock::time_point begun_ = events::Clock::now();
+  events::Clock::time_point parked_;
   bool prepared_ = false;
   bool launched_ = false;
   std::shared_ptr<bool> alive_ = std::make_shared<bool>();

@@ -87,10 +87,19 @@ void Zygote::on_message(message::FromZygote news) {
                    host_.children.deliver(exited.pid, events::Exit{exited.status, peak});
                  },
                  [&](message::Forked& forked) { pool_.on_forked(std::move(forked)); },
-                 [&](message::Preloading& progress) { entry_ = progress.entry; },
+                 [&](message::Preloading& progress) {
+                   entry_ = progress.entry;
+                   const std::vector<Preload>& all = config().preloads;
+                   if (*entry_ >= all.size()) return;
+                   log("zygote {}: preloading {} ({} of {})", config().name, all[*entry_].entry,
+                       *entry_ + 1, all.size());
+                 },
                  [&](message::Preloaded& preloaded) {
                    entry_.reset();
                    preload_time_ = std::chrono::ceil<Duration>(events::Clock::now() - started_);
+                   if (!config().preloads.empty()) {
+                     log("zygote {}: preloaded in {} ms", config().name, preload_time_ / 1ms);
+                   }
                    shared_paths_ = std::move(preloaded.shared_paths);
                    if (state_ == State::kStarting) draw_blueprint();
                  },

@@ -116,6 +116,25 @@ std::string tenants_line(std::string_view tag, const std::vector<TenantStatus>& 
   return line("tenants", tag, {{"tenants", describe(tenants)}});
 }
 
+std::string explained_line(std::string_view tag, const Explanation& explanation) {
+  Json members = {{"zygote", explanation.zygote},
+                  {"tenant", explanation.tenant ? Json(explanation.tenant->str()) : Json()},
+                  {"uid", explanation.uid},
+                  {"gid", explanation.gid},
+                  {"spare", explanation.spare},
+                  {"filter", explanation.filter}};
+  for (const auto& [name, values] : explanation.options) members["options"][name] = values;
+  for (const Explanation::Mount& mount : explanation.mounts) {
+    members["mounts"].push_back(
+        {{"path", mount.path}, {"source", mount.source}, {"writable", mount.writable}});
+  }
+  return line("explained", tag, members);
+}
+
+std::string metrics_line(std::string_view tag, const std::string& text) {
+  return line("metrics", tag, {{"text", text}});
+}
+
 std::string done_line(std::string_view tag) { return line("done", tag, Json::object()); }
 
 std::string error_line(std::string_view tag, const Error& error) {

@@ -30,7 +30,7 @@ std::string_view to_string(Verdict verdict);
 constexpr int kExitTimeLimit = 124;
 constexpr int kExitBroodFailed = 125;
 
-struct Outcome {
+struct Summary {
   std::string id;
   Verdict verdict = Verdict::kError;
   int exit_code = kExitBroodFailed;
@@ -43,12 +43,24 @@ struct Outcome {
   uint64_t memory_peak_bytes = 0;
   bool warm = false;
 
+  // For the metrics, if the payload ran.
+  struct Steps {
+    Duration build{};       // of the sandbox, whenever that was
+    Duration specialize{};  // the part of `wall` before the payload had control
+    Duration verdict{};     // from the payload's exit
+  };
+  std::optional<Steps> steps;
+};
+
+struct Outcome : Summary {
   struct Captured {
     std::string out;
     std::string err;
   };
   std::optional<Captured> captured;
   std::optional<std::vector<std::string>> learned;
+
+  const Summary& summary() const { return *this; }
 };
 
 struct ZygoteStatus {
@@ -96,11 +108,29 @@ struct JobStatus {
   Duration age{};
 };
 
+struct Explanation {
+  struct Mount {
+    std::string path;
+    std::string source;
+    bool writable = false;
+  };
+  std::string zygote;
+  std::optional<TenantName> tenant;
+  std::string uid;
+  std::string gid;
+  std::string spare;
+  std::string filter;
+  std::vector<std::pair<std::string, std::vector<std::string>>> options;
+  std::vector<Mount> mounts;
+};
+
 std::string started_line(std::string_view tag, const std::string& id, pid_t pid);
 std::string finished_line(std::string_view tag, const Outcome& outcome);
 std::string status_line(std::string_view tag, const DaemonStatus& status);
 std::string jobs_line(std::string_view tag, const std::vector<JobStatus>& jobs);
 std::string tenants_line(std::string_view tag, const std::vector<TenantStatus>& tenants);
+std::string explained_line(std::string_view tag, const Explanation& explanation);
+std::string metrics_line(std::string_view tag, const std::string& text);
 std::string done_line(std::string_view tag);
 // An error that starts with "busy" is marked as one that may pass.
 std::string error_line(std::string_view tag, const Error& error);

@@ -48,6 +48,15 @@ Result<bool> to_flag(const Json& value) {
 Result<TenantName> to_tenant(const Json& value) { return TenantName::parse(TRY(to_bytes(value))); }
 Result<int> to_signal(const Json& value) { return parse_signal(TRY(to_scalar(value))); }
 
+Result<std::vector<int>> to_stdio_numbers(const Json& value) {
+  std::vector<int> numbers;
+  for (int fd = 0; fd < 3 && value.is_array(); ++fd) {
+    if (std::find(value.begin(), value.end(), fd) != value.end()) numbers.push_back(fd);
+  }
+  if (value.is_array() && numbers.size() == value.size()) return numbers;
+  return fail("expected an array of some of 0, 1 and 2");
+}
+
 // Reads a request's members, and notices those that nobody asked for.
 class Fields {
  public:
@@ -145,6 +154,8 @@ Result<Operation> parse_run(Fields& fields) {
   TRY(fields.read("stdin", text, to_bytes));
   TRY(fields.read("stdin_base64", bytes, decode));
   TRY(fields.read("learn", run.learn, to_flag));
+  TRY(fields.read("explain", run.explain, to_flag));
+  TRY(fields.read("terminal", run.terminal, to_stdio_numbers));
   if (text && bytes) return fail("stdin: give it as text or as base64, not both");
   if ((text || bytes) && !run.capture) return fail("stdin: needs \"capture\": true");
   if (text || bytes) run.input = std::move(text ? *text : *bytes);
@@ -178,6 +189,7 @@ constexpr std::pair<std::string_view, Result<Operation> (*)(Fields&)> kOperation
     {"status", parse_plain<Status>},
     {"ps", parse_plain<ListJobs>},
     {"tenants", parse_plain<ListTenants>},
+    {"metrics", parse_plain<GetMetrics>},
     {"remove-tenant", parse_remove_tenant},
 };
 static_assert(std::size(kOperations) == std::variant_size_v<Operation>);
@@ -214,6 +226,8 @@ void write_run(const Run& run, Json& request) {
   }
   if (run.capture) request.update({{"capture", true}, {"stdin", from_bytes(run.input)}});
   if (run.learn) request["learn"] = true;
+  if (run.explain) request["explain"] = true;
+  if (!run.terminal.empty()) request["terminal"] = run.terminal;
 }
 
 }  // namespace

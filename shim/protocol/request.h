@@ -22,8 +22,10 @@ struct Run {
   std::vector<std::string> argv;
   Description options;
   bool capture = false;
-  std::string input;   // its stdin, with capture
-  bool learn = false;  // allow every system call, and list those that it made
+  std::string input;          // its stdin, with capture
+  bool learn = false;         // allow every system call, and list those that it made
+  bool explain = false;       // run nothing, and say what the job would get
+  std::vector<int> terminal;  // which of 0, 1 and 2 a terminal of the job's own replaces, in order
 };
 
 struct Kill {
@@ -35,11 +37,12 @@ struct Kill {
 struct Status {};
 struct ListJobs {};
 struct ListTenants {};
+struct GetMetrics {};
 struct RemoveTenant {
   TenantName name;
 };
 
-using Operation = std::variant<Run, Kill, Status, ListJobs, ListTenants, RemoveTenant>;
+using Operation = std::variant<Run, Kill, Status, ListJobs, ListTenants, GetMetrics, RemoveTenant>;
 
 struct Request {
   std::string tag;  // as JSON text; empty if there is none

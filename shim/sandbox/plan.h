@@ -10,6 +10,7 @@
 #include "policy/description.h"
 #include "shim/sandbox/credentials.h"
 #include "shim/sandbox/gate.h"
+#include "shim/sandbox/own_terminal.h"
 
 namespace brood::sandbox {
 
@@ -52,6 +53,7 @@ struct Launch {
   std::vector<std::string> argv;
   std::vector<std::string> env;
   std::vector<Fd> stdio;  // 0, 1 and 2, or none for /dev/null
+  std::optional<TerminalPlan> terminal;
 
   std::vector<PidFile> pid_files;
   std::optional<uint64_t> scratch_bytes;  // where it is not what the keeper made
@@ -73,9 +75,9 @@ struct Launch {
   std::string workdir;
   std::optional<FilterProgram> filter;  // unless the Preparation had it
 
-  WIRE_MEMBERS(argv, env, stdio, pid_files, scratch_bytes, storage, storage_tree, passwd_lines,
-               group_lines, rlimits, priority, ioprio, oom_score_adjust, umask, name, identity,
-               capabilities, seclabel, workdir, filter)
+  WIRE_MEMBERS(argv, env, stdio, terminal, pid_files, scratch_bytes, storage, storage_tree,
+               passwd_lines, group_lines, rlimits, priority, ioprio, oom_score_adjust, umask, name,
+               identity, capabilities, seclabel, workdir, filter)
 };
 
 }  // namespace brood::sandbox

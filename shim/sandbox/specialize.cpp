@@ -105,6 +105,12 @@ Result<> adopt_stdio(Specialization& job) {
   return {};
 }
 
+Result<> make_terminal(Specialization& job) {
+  const Launch& launch = job.launch;
+  if (!launch.terminal) return {};
+  return take_own_terminal(*launch.terminal, launch.identity.uid, launch.identity.gid);
+}
+
 Result<> resize_scratch(Specialization& job) {
   if (!job.launch.scratch_bytes) return {};
   std::string size = scratch_size_setting(*job.launch.scratch_bytes);
@@ -231,6 +237,7 @@ constexpr Step kPrepare[] = {
 constexpr Step kSpecialize[] = {
     {"write pid", write_pid_files},
     {"adopt stdio", adopt_stdio},
+    {"make a terminal", make_terminal},
     {"resize scratch", resize_scratch},
     {"mount storage", mount_storage},
     {"add account", add_account},

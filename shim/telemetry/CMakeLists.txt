@@ -1,0 +1,1 @@
+brood_library(brood_telemetry brood_events brood_protocol)

@@ -1,0 +1,21 @@
+// What the metrics and the log are told of one job that is over.
+#pragma once
+
+#include <chrono>
+#include <string>
+#include <vector>
+
+#include "shim/protocol/reply.h"
+
+namespace brood::telemetry {
+
+struct Record {
+  std::chrono::system_clock::time_point time;
+  std::string zygote;
+  std::string tenant;  // empty without one
+  std::vector<std::string> argv;
+  // A job that never ran has the verdict `error`, and a message.
+  protocol::Summary outcome;
+};
+
+}  // namespace brood::telemetry
