@@ -1,0 +1,229 @@
+// What a container is given, and what it is kept from.
+#include "tests/oci/box.h"
+
+using namespace brood::test;
+
+namespace {
+
+constexpr const char* kMaps =
+    R"("uidMappings": [{"containerID": 0, "hostID": 100000, "size": 2000}],
+                                 "gidMappings": [{"containerID": 0, "hostID": 200000, "size": 2000}])";
+
+void give_user_namespace(Box& box) {
+  box.add("/linux/namespaces", R"({"type": "user"})")
+      .patch(fmt::format(R"({{"linux": {{{}}}}})", kMaps));
+  box.script("chown -R 100000:200000 rootfs");
+}
+
+std::string bind(const char* source, const char* destination, const char* options) {
+  return fmt::format(R"({{"source": "{}", "destination": "{}", "options": ["{}"]}})", source,
+                     destination, options);
+}
+
+}  // namespace
+
+Test(process, gets_its_ids_capabilities_limits_and_scheduling) {
+  Box box;
+  box.dir().write("rootfs/etc/passwd", "u:x:1000:1000::/home/u:/bin/sh\n");
+  box.patch(R"({"process": {
+    "user": {"uid": 1000, "gid": 1001, "additionalGids": [5], "umask": 63}, "cwd": "/made/for/it",
+    "env": ["PATH=/bin", "A=old", "A=new"], "oomScoreAdj": 900,
+    "capabilities": {"inheritable": ["CAP_KILL"], "ambient": ["CAP_KILL"]},
+    "rlimits": [{"type": "RLIMIT_NOFILE", "soft": 100, "hard": 200}],
+    "scheduler": {"policy": "SCHED_BATCH", "nice": 19},
+    "ioPriority": {"class": "IOPRIO_CLASS_BE", "priority": 6}}})");
+  expect_equal(box.run(R"sh(id -u; id -G; umask; echo $A $HOME $PWD; ulimit -Sn; ulimit -Hn
+    cat /proc/1/oom_score_adj; grep -E 'CapEff|NoNew' /proc/1/status
+    cut -d' ' -f19,41 /proc/1/stat; ionice -p 1; echo reopened >/dev/stdout)sh"),
+               "1000\n1001 5\n0077\nnew /home/u /made/for/it\n100\n200\n900\n"
+               "CapEff:\t0000000000000020\nNoNewPrivs:\t1\n19 3\nbest-effort: prio 6\nreopened\n");
+}
+
+Test(process, a_filter_without_no_new_privs_needs_no_setup_call_and_leaves_no_capability) {
+  Box box;
+  box.patch(R"({"process": {"noNewPrivileges": false}, "linux": {"seccomp": {
+    "defaultAction": "SCMP_ACT_ALLOW", "syscalls": [{"action": "SCMP_ACT_KILL_PROCESS",
+    "names": ["capset", "setresuid", "setgroups", "sendmsg", "recvmsg", "accept4"]},
+    {"action": "SCMP_ACT_ERRNO", "errnoRet": 28, "names": ["mkdir", "mkdirat"]}]}}})");
+  const char* look = "grep -E 'CapPrm|NoNew' /proc/1/status; mkdir /dev/shm/x";
+  std::string rest =
+      "\nNoNewPrivs:\t0\nmkdir: can't create directory '/dev/shm/x': No space left on device\n";
+  expect_equal(box.run(look), "CapPrm:\t0000000020000420" + rest);
+  box.patch(R"({"process": {"user": {"uid": 1000}}})");
+  expect_equal(box.run(look), "CapPrm:\t0000000000000000" + rest);
+}
+
+Test(process, the_seccomp_listener_goes_to_the_agent) {
+  Box box;
+  box.patch(R"({"linux": {"seccomp": {"defaultAction": "SCMP_ACT_ALLOW", "listenerPath": "$B/agent",
+    "listenerMetadata": "hello", "syscalls": [{"action": "SCMP_ACT_NOTIFY", "names": ["sendmsg"]}]}}})");
+  box.dir().write("agent.py", R"py(
+import json, os, socket
+server = socket.socket(socket.AF_UNIX); server.bind("draft"); server.listen(); os.rename("draft", "agent")
+text, fds, _, _ = socket.recv_fds(server.accept()[0], 9999, 1)
+state = json.loads(text)
+print(state["fds"], state["metadata"], state["state"]["id"], os.readlink(f"/proc/self/fd/{fds[0]}")))py");
+  expect_equal(
+      box.script(
+          "timeout 60 python3 agent.py & await test -e agent; oci create a; oci start a; wait"),
+      "['seccompFd'] hello a anon_inode:seccomp notify\n");
+}
+
+Test(namespaces, new_ones_get_their_names_sysctls_and_clocks) {
+  Box box;
+  box.add("/linux/namespaces", R"({"type": "time"})").patch(R"({"domainname": "example", "linux": {
+    "sysctl": {"net.ipv4.ip_default_ttl": "33", "kernel.msgmax": "4444"}, "personality": {"domain": "LINUX32"},
+    "timeOffsets": {"boottime": {"secs": 1000000000}}}})");
+  expect_equal(
+      box.run(R"sh(cd /proc/sys; cat kernel/domainname net/ipv4/ip_default_ttl kernel/msgmax
+    cat /proc/1/personality /sys/class/net/lo/flags; cut -d: -f3 /proc/1/cgroup | sort -u
+    echo $(($(cut -d. -f1 /proc/uptime) / 1000000000)))sh"),
+      "example\n33\n4444\n00000008\n0x9\n/\n1\n");
+}
+
+Test(namespaces, a_user_namespace_maps_ids_and_still_has_devices_and_private_sources) {
+  Box box;
+  give_user_namespace(box);
+  box.dir().write("private/data/file", "bound\n");
+  box.add("/mounts", bind("private/data", "/data", "bind"));
+  expect_equal(box.script(R"sh(chmod 700 private; oci run -d a
+    oci exec a sh -c 'id -u; cat /data/file; echo >/made >/dev/null; chmod 666 /dev/null'
+    oci exec -t -u 7 a id -u </dev/null; stat -c %u:%g rootfs/made)sh"),
+               "0\nbound\nchmod: /dev/null: Read-only file system\n7\r\n100000:200000\n");
+}
+
+Test(namespaces, those_of_another_container_can_be_joined) {
+  Box box;
+  give_user_namespace(box);
+  expect_equal(box.script(R"sh(
+    oci run -d --pid-file pid a
+    sed -Ei "s#\{\"type\":\"(user|pid|ipc|uts)\"#&,\"path\":\"/proc/$(<pid)/ns/\1\"#g
+             s#\{\"type\":\"network\"#&,\"path\":\"/proc/$(<pid)/ns/net\"#" config.json
+    oci run -d --pid-file other b
+    for ns in user pid ipc uts net mnt; do [ /proc/$(<pid)/ns/$ns -ef /proc/$(<other)/ns/$ns ] && echo $ns; done
+    oci delete -f b; status a)sh"),
+               "user\npid\nipc\nuts\nnet\nrunning\n");
+}
+
+Test(namespaces, without_a_mount_namespace_the_hosts_is_shared_and_unchanged) {
+  Box box;
+  box.patch(R"({"hostname": null, "linux": {"namespaces": [{"type": "pid"}, {"type": "ipc"}]}})");
+  expect_equal(box.script(R"sh(
+    oci run -d --pid-file pid a; [ /proc/$(<pid)/ns/mnt -ef /proc/self/ns/mnt ] && echo shared
+    grep -c "$B" /proc/self/mountinfo; oci exec a sh -c 'cat /proc/1/comm; echo /../*')sh"),
+               "shared\n0\nsleep\n/../bin /../dev /../proc /../sys\n");
+}
+
+Test(mounts, no_pivot_gives_the_same_root) {
+  expect_equal(Box().script("oci run -d --no-pivot --no-new-keyring a; oci exec a sh -c 'echo /*'"),
+               "/bin /dev /proc /sys\n");
+}
+
+Test(mounts, read_only_reaches_submounts_only_with_rro) {
+  Box box;
+  box.add("/mounts", bind("data", "/ro", "rbind,ro"))
+      .add("/mounts", bind("data", "/rro", "rbind,rro"));
+  box.add("/mounts", bind("data/sub", "/again", "bind"))
+      .add("/mounts", bind("", "/again", "remount,bind,ro"));
+  box.patch(R"({"root": {"readonly": true}})");
+  box.runs("for d in / /ro /ro/sub /rro/sub /again; do touch $d/x 2>/dev/null && echo $d; done");
+  expect_equal(box.script("mkdir -p data/sub; mount -t tmpfs none data/sub; oci run a"),
+               "/ro/sub\n");
+}
+
+Test(mounts, propagation_goes_only_where_it_is_asked_to) {
+  Box box;
+  box.add("/mounts", bind("data", "/shared", "rbind,rshared"))
+      .add("/mounts", bind("data", "/slave", "rbind,rslave"));
+  box.add("/mounts", bind("data", "/private", "rbind,rprivate"));
+  box.patch(R"({"linux": {"rootfsPropagation": "shared"}})");
+  expect_equal(box.script(R"sh(
+    mkdir data; mount -t tmpfs none data; mount --make-shared data; mkdir data/{in,out,kept}
+    oci run -d a; mount -t tmpfs none data/in; touch data/in/x
+    oci exec -c CAP_SYS_ADMIN a sh -c 'echo /*/in/x; mount -t tmpfs none /shared/out; mount -t tmpfs none /slave/kept'
+    grep -o "data/[a-z]*" /proc/self/mountinfo)sh"),
+               "/shared/in/x /slave/in/x\ndata/in\ndata/out\n");
+}
+
+Test(mounts, ids_are_mapped_by_the_mounts_own_maps_or_the_containers) {
+  Box box;
+  box.dir().write("data/file", "");
+  box.add("/mounts",
+          fmt::format(
+              R"({{"source": "data", "destination": "/own", "options": ["bind", "idmap"], {}}})",
+              kMaps));
+  expect_equal(box.run("stat -c %u:%g /own/file"), "100000:200000\n");
+  give_user_namespace(box);
+  box.add("/mounts", bind("data", "/mapped", "rbind,ridmap"))
+      .add("/mounts", bind("data", "/plain", "bind"));
+  expect_equal(box.run("stat -c %u /mapped/file /plain/file"), "0\n65534\n");
+}
+
+Test(mounts, tmpcopyup_copies_and_follows_no_symlink) {
+  Box box;
+  box.dir().write("rootfs/run/sub/file", "kept\n");
+  box.script("ln -s $B/config.json rootfs/run/link; chown 5 rootfs/run/sub/file");
+  box.add("/mounts", R"({"destination": "/run", "type": "tmpfs", "options": ["tmpcopyup"]})");
+  expect_equal(box.run("cd /run; cat sub/file; stat -c '%u %F' sub/file link; stat -fc %T ."),
+               "kept\n5 regular file\n0 symbolic link\ntmpfs\n");
+}
+
+Test(mounts, masked_paths_are_empty_and_read_only_ones_are_so) {
+  Box box;
+  box.dir().write("rootfs/secret", "x");
+  box.dir().write("rootfs/secrets/one", "x");
+  box.patch(
+      R"({"linux": {"maskedPaths": ["/secret", "/secrets", "/absent"], "readonlyPaths": ["/bin"]}})");
+  expect_equal(box.run("cat /secret; ls /secrets; touch /bin/x /secrets/x"),
+               "touch: /bin/x: Read-only file system\ntouch: /secrets/x: Read-only file system\n");
+}
+
+Test(image, symlinks_do_not_lead_mounts_devices_or_the_working_directory_out) {
+  Box box;
+  box.script("mkdir host; ln -s $B/host rootfs/dev; ln -s ../host rootfs/up");
+  box.add("/mounts", bind("config.json", "/up/sub/file", "bind,ro"));
+  box.add("/linux/devices", R"({"path": "/up/pipe", "type": "p"})")
+      .patch(R"({"process": {"cwd": "/up/cwd"}})");
+  expect_equal(box.runs("pwd -P; ls ..; ls /dev/null").script("oci run a; ls -A host"),
+               "/host/cwd\ncwd\npipe\nsub\n/dev/null\n");
+}
+
+Test(image, proc_on_a_symlink_is_refused) {
+  Box box;
+  box.script("ln -s bin rootfs/proc");
+  expect_contains(box.refusal(), "proc cannot go on a symlink");
+}
+
+Test(image, a_fifo_for_passwd_does_not_hang_the_runtime) {
+  Box box;
+  box.script("mkdir rootfs/etc; mkfifo rootfs/etc/passwd");
+  expect_equal(box.run("echo $HOME"), "/\n");
+}
+
+Test(image, the_working_directory_cannot_be_a_descriptor) {
+  expect_equal(Box().script(R"sh(oci run -d a
+    for fd in {3..12}; do oci exec --preserve-fds 1 --cwd /proc/self/fd/$fd a true 3<"$B" 2>/dev/null && echo $fd; done
+    oci exec --cwd /bin a echo done)sh"),
+               "done\n");
+}
+
+// It works on a copy of the runtime, and from the host, where it has more privilege than any
+// container.
+Test(image, the_runtimes_binary_cannot_be_written_through_a_containers_process) {
+  expect_equal(Box().script(R"sh(
+    cp "$OCI" copy; ./copy --root state create --pid-file pid a
+    exec 7</proc/$(<pid)/exe; [ /proc/self/fd/7 -ef copy ] && echo "not copied"
+    oci delete a; (: >>/proc/self/fd/7) 2>&1 | grep -o 'Read-only file system')sh"),
+               "not copied\nRead-only file system\n");
+}
+
+Test(rootless, an_ordinary_user_runs_the_bundle_that_spec_writes) {
+  expect_equal(Box().script(R"sh(
+    cp "$OCI" copy; rm config.json; chown -R 54321:54321 .
+    as_user() { setpriv --reuid 54321 --regid 54321 --clear-groups ./copy --root own "$@"; }
+    as_user spec --rootless; sed -i 's/"terminal": true/"terminal": false/' config.json
+    echo 'id -u; echo >/dev/null; exit 5' | as_user run a; echo $?
+    sed -i 's/"sh"/"sleep", "60"/' config.json
+    as_user run -d a; as_user exec a cat /proc/1/comm; as_user delete -f a)sh"),
+               "0\n5\nsleep\n");
+}

@@ -1,0 +1,50 @@
+// brood-oci with systemd on cgroup v2, as root and as an ordinary user.
+#include "tests/oci/box.h"
+
+using namespace brood::test;
+
+Test(oci_systemd, a_container_gets_a_scope_whose_limits_outlast_a_reload) {
+  Box box;
+  box.patch(
+      R"({"linux": {"cgroupsPath": "machine.slice:test:a", "resources": {"pids": {"limit": 20},
+    "memory": {"limit": 33554432}, "unified": {"memory.high": "16777216"}}}})");
+  expect_equal(box.script(R"sh(
+    oci --systemd-cgroup run -d --pid-file pid a; cat /proc/$(<pid)/cgroup
+    systemctl daemon-reload; oci exec a cat /sys/fs/cgroup/{pids.max,memory.{max,high}}
+    oci --systemd-cgroup run b 2>&1 | grep -o 'systemd: '; status a
+    oci delete -f a; systemctl is-active test-a.scope
+    oci --systemd-cgroup create a; status a)sh"),
+               "0::/machine.slice/test-a.scope/container\n20\n33554432\n16777216\n"
+               "systemd: \nrunning\ninactive\ncreated\n");
+}
+
+Test(oci_systemd, a_limit_without_a_cgroups_path_stays_in_the_callers_unit) {
+  Box box;
+  box.patch(R"({"linux": {"resources": {"pids": {"limit": 20}}}})")
+      .runs("cat /sys/fs/cgroup/pids.max");
+  expect_equal(
+      box.script(R"sh(systemd-run -q --scope -p Delegate=yes "$OCI" --root state run a)sh"),
+      "20\n");
+}
+
+Test(oci_apparmor, the_payload_and_an_exec_take_the_profile) {
+  Box box;
+  box.dir().write(
+      "profile",
+      "profile brood-oci-test flags=(attach_disconnected) { file, signal, deny /secret r, }");
+  box.dir().write("rootfs/secret", "");
+  box.patch(R"({"process": {"apparmorProfile": "brood-oci-test"}})");
+  expect_equal(box.script(R"sh(apparmor_parser -Kr profile 2>/dev/null
+    oci run -d --pid-file pid a; cat /proc/$(<pid)/attr/current; oci exec a cat /secret)sh"),
+               "brood-oci-test (enforce)\ncat: can't open '/secret': Permission denied\n");
+}
+
+// Rootless, when the plan runs it as an ordinary user.
+Test(oci_podman, runs_under_the_systemd_cgroup_manager) {
+  expect_equal(Box().script(podman_prelude("systemd") + R"sh(
+    run -d --name a --pids-limit 20 --memory 32m box sleep 3000 >/dev/null
+    podman exec -u 5 a sh -c 'id -u; cat /sys/fs/cgroup/pids.max /sys/fs/cgroup/memory.max; exit 3'; echo $?
+    podman pause a >/dev/null; podman inspect -f '{{.State.Status}}' a
+    podman rm -f -t 0 a >/dev/null; find /sys/fs/cgroup -path "*/libpod-*/container")sh"),
+               "5\n20\n33554432\n3\npaused\n");
+}
