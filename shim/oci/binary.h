@@ -9,8 +9,8 @@
 
 namespace brood::oci {
 
-// Starts the program again with the same arguments from a read-only view of its file, unless it
-// runs from one already.
+// On return, /proc/self/exe is a read-only view of the program's file. Where the kernel offers no
+// quicker way to that, the program starts again with the same arguments.
 Result<> run_from_read_only_binary(char* const* argv);
 
 }  // namespace brood::oci

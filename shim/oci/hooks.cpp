@@ -1,5 +1,6 @@
 #include "shim/oci/hooks.h"
 
+#include <linux/seccomp.h>
 #include <poll.h>
 #include <sys/mman.h>
 #include <sys/wait.h>
@@ -23,6 +24,20 @@ Result<Fd> file_with(std::string_view text) {
   return file;
 }
 
+// A program of the image's is confined like the payload. It has no agent, so a call that would go
+// to one fails.
+Result<> enter_filter(const Config& config) {
+  Capabilities held;
+  if (config.process && config.process->capabilities) held = config.process->capabilities->bounding;
+  // Never destroyed, since the filter may forbid even that.
+  auto& filter = *new std::optional<sandbox::FilterProgram>();
+  filter = TRY(compile_filter(config, held));
+  if (!filter) return {};
+  filter->flags &= ~(SECCOMP_FILTER_FLAG_NEW_LISTENER | SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV);
+  TRY(sandbox::Gate().load_filter(*filter, {}));
+  return {};
+}
+
 Result<> become_hook(const Config& config, Stage stage, const Hook& hook, int input, int output) {
   for (int fd = 0; fd < 3; ++fd) TRY(check(dup2(fd == 0 ? input : output, fd), "set up stdio"));
   TRY(close_other_descriptors({}));
@@ -34,7 +49,10 @@ Result<> become_hook(const Config& config, Stage stage, const Hook& hook, int in
   const Words* env = hook.env                   ? &*hook.env
                      : inside && config.process ? &config.process->env
                                                 : nullptr;
-  execve(hook.path.c_str(), c_strings(hook.args).data(), env ? c_strings(*env).data() : environ);
+  std::vector<char*> argv = c_strings(hook.args);
+  std::vector<char*> envp = env ? c_strings(*env) : std::vector<char*>();
+  if (inside) TRY(enter_filter(config));
+  execve(hook.path.c_str(), argv.data(), env ? envp.data() : environ);
   return fail_errno("execute");
 }
 

@@ -123,22 +123,36 @@ Result<> ProcessImage::replace(const std::vector<std::string>& command_line,
   if (getenv("TZ") != nullptr) tzset();
 
   auto address = [](const void* pointer) { return reinterpret_cast<uintptr_t>(pointer); };
-  prctl_mm_map layout{.start_code = stat_[26],
-                      .end_code = stat_[27],
-                      .start_data = stat_[45],
-                      .end_data = stat_[46],
-                      .start_brk = stat_[47],
-                      .brk = address(sbrk(0)),
-                      .start_stack = stat_[28],
-                      .arg_start = address(args),
-                      .arg_end = address(variables),
-                      .env_start = address(variables),
-                      .env_end = address(end),
-                      .exe_fd = static_cast<uint32_t>(-1)};
+  prctl_mm_map changed = layout();
+  changed.arg_start = address(args);
+  changed.arg_end = changed.env_start = address(variables);
+  changed.env_end = address(end);
   // A kernel without CONFIG_CHECKPOINT_RESTORE refuses. /proc then shows the zygote's command line
   // and environment, which hold nothing that the job was not given.
-  prctl(PR_SET_MM, PR_SET_MM_MAP, &layout, sizeof layout, 0);
+  prctl(PR_SET_MM, PR_SET_MM_MAP, &changed, sizeof changed, 0);
   return {};
+}
+
+Result<> ProcessImage::set_executable(int file) const {
+  prctl_mm_map changed = layout();
+  changed.exe_fd = file;
+  TRY(check(prctl(PR_SET_MM, PR_SET_MM_MAP, &changed, sizeof changed, 0), "set the executable"));
+  return {};
+}
+
+prctl_mm_map ProcessImage::layout() const {
+  return {.start_code = stat_[26],
+          .end_code = stat_[27],
+          .start_data = stat_[45],
+          .end_data = stat_[46],
+          .start_brk = stat_[47],
+          .brk = reinterpret_cast<uintptr_t>(sbrk(0)),
+          .start_stack = stat_[28],
+          .arg_start = stat_[48],
+          .arg_end = stat_[49],
+          .env_start = stat_[50],
+          .env_end = stat_[51],
+          .exe_fd = static_cast<uint32_t>(-1)};
 }
 
 }  // namespace brood::sandbox

@@ -1,6 +1,8 @@
 // What a fork copies from the zygote that an exec would have reset. Runs in the spare.
 #pragma once
 
+#include <sys/prctl.h>
+
 #include <string>
 #include <vector>
 
@@ -28,7 +30,12 @@ class ProcessImage {
   Result<> replace(const std::vector<std::string>& command_line,
                    const std::vector<std::string>& env) const;
 
+  // Makes `file` the target of /proc/self/exe. Nothing may be mapped from the present one.
+  Result<> set_executable(int file) const;
+
  private:
+  prctl_mm_map layout() const;
+
   std::vector<uint64_t> stat_;  // the fields of /proc/self/stat, by their numbers in proc(5)
 };
 
