@@ -164,7 +164,7 @@ Test(python_preload, objects_left_open_never_touch_the_jobs_files) {
   site.write("open/data", "data");
   shell("chmod 777 " + site.path("open"));
   site.install("leaky", fmt::format(R"(
-import mmap, os, select, socket, sqlite3, tempfile
+import atexit, mmap, os, select, shutil, socket, sqlite3, tempfile
 os.chdir("{}")
 class Raw:
     def __init__(self): self.fd = os.open("data", os.O_RDONLY)
@@ -174,6 +174,7 @@ log.write("once")
 things = [socket.socket(), select.epoll(), sqlite3.connect("db"), open("data"), Raw(),
           tempfile.NamedTemporaryFile(dir="."), tempfile.TemporaryDirectory(dir=".")]
 things.append(mmap.mmap(things[3].fileno(), 0, access=mmap.ACCESS_READ))
+atexit.register(shutil.rmtree, tempfile.mkdtemp(dir="."))
 memory = sqlite3.connect(":memory:")
 )",
                                     site.path("open")));

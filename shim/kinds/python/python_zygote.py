@@ -18,7 +18,10 @@ def main():
     if not sys.flags.isolated and not getattr(sys.flags, "safe_path", False):
         del sys.path[0]
     sys.path.append(os.path.dirname(__file__))
-    from brood_python.zygote import Zygote
+    try:
+        from brood_python.zygote import Zygote
+    except ImportError as error:
+        sys.exit("brood: " + sys.executable + " cannot load Brood's extension: " + str(error))
     for path in (__file__, sys.path[-1], os.path.join(sys.path.pop(), "brood_python")):
         sys.path_importer_cache.pop(path, None)
     for name in set(sys.modules) - stock_modules:

@@ -116,10 +116,14 @@ class Objects:
     def _disown_temporary_files(closers: list[Any]) -> None:
         for closer in closers:
             closer.delete = False
+        removers = [os.unlink, os.remove, os.rmdir, *filter(None, [loaded("shutil", "rmtree")])]
+        if "atexit" in sys.modules:
+            for remover in removers:
+                sys.modules["atexit"].unregister(remover)
         folder = loaded("tempfile", "TemporaryDirectory")
         registry = getattr(loaded("weakref", "finalize"), "_registry", {})
         for finalizer, entry in list(registry.items()):
-            if folder is not None and type(entry.weakref()) is folder:
+            if type(entry.weakref()) is folder or entry.func in removers:
                 finalizer.detach()
 
 
