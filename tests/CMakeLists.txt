@@ -31,6 +31,7 @@ brood_suite(client brood-client)
 brood_suite(network brood_sandbox)
 brood_suite(package)
 brood_suite(python)
+brood_suite(images)
 
 # These need systemd on cgroup v2, so the name keeps them out of `make test`.
 add_executable(vm-only vm/placement_test.cpp cgroups/member.cpp)

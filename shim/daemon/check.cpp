@@ -10,7 +10,7 @@ Result<> check_options(const Description& options) {
   for (const Bind& bind : options.binds) {
     TRY(check(access(bind.source.c_str(), F_OK), "bind {}", bind.source));
   }
-  if (options.rootfs) TRY(plan::find_rootfs(*options.rootfs));
+  if (options.rootfs) TRY(plan::Image::open(*options.rootfs));
   return {};
 }
 
@@ -24,6 +24,10 @@ Result<> check_files(const Config& config) {
     for (const Preload& preload : zygote.preloads) {
       // A `program` makes of its entries what it likes.
       if (!preload.entry.starts_with('/') || zygote.kind == ZygoteKind::kProgram) continue;
+      if (zygote.options.rootfs &&
+          TRY(plan::Image::open(*zygote.options.rootfs)).has(preload.entry)) {
+        continue;
+      }
       TRY(check(access(preload.entry.c_str(), F_OK), "{}: zygote {}: preload {}",
                 preload.where.str(), zygote.name, preload.entry));
     }

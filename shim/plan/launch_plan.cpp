@@ -66,7 +66,7 @@ Result<sandbox::PidFile> open_pid_file(const std::string& path, const Descriptio
 Result<sandbox::Launch> plan_launch(const LaunchInputs& inputs) {
   const Description& description = inputs.description;
   sandbox::Launch launch{
-      .env = effective_env(description.env),
+      .env = effective_env(with_image_environment(description.env, inputs.resolved.image_env)),
       .storage = *description.storage,
       .priority = description.priority,
       .ioprio = description.ioprio,

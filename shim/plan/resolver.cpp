@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include "policy/seccomp/seccomp.h"
+#include "shim/plan/image.h"
 
 namespace brood::plan {
 namespace {
@@ -34,6 +35,7 @@ Result<> Resolver::remember(const Description& description) {
   Resolved found = TRY(resolve(description));
   if (found.user) users_[*description.user] = *found.user;
   for (const Group& group : found.groups) groups_[group.name] = group.gid;
+  if (description.rootfs) image_envs_[*description.rootfs] = found.image_env;
   filters_[filter_key(description)] = found.filter;
   return {};
 }
@@ -42,6 +44,10 @@ std::optional<Resolved> Resolver::recall(const Description& description) const {
   auto filter = filters_.find(filter_key(description));
   if (filter == filters_.end()) return std::nullopt;
   Resolved found{.filter = filter->second, .may_load_early = description.seccomp == "default"};
+  if (description.rootfs) {
+    if (!image_envs_.contains(*description.rootfs)) return std::nullopt;
+    found.image_env = image_envs_.at(*description.rootfs);
+  }
   if (description.user) {
     if (!users_.contains(*description.user)) return std::nullopt;
     found.user = users_.at(*description.user);
@@ -56,6 +62,7 @@ std::optional<Resolved> Resolver::recall(const Description& description) const {
 Result<Resolved> Resolver::resolve(const Description& description) {
   Resolved found{.may_load_early = description.seccomp == "default"};
   found.filter = TRY(context(filter_for(description), "seccomp"));
+  if (description.rootfs) found.image_env = TRY(Image::open(*description.rootfs)).environment();
   if (description.user) found.user = TRY(context(find_user(*description.user), "user"));
   for (const std::string& name : description.groups.value_or(std::vector<std::string>())) {
     gid_t gid = TRY(context(find_group(name), "group"));

@@ -1,4 +1,4 @@
-// Looks up what a description only names: users, groups and seccomp profiles.
+// Looks up what a description only names: users, groups, seccomp profiles and bundles.
 #pragma once
 
 #include <map>
@@ -26,6 +26,7 @@ struct Resolved {
   SharedFilter filter;
   // Only the default profile is known to allow the steps that follow parking.
   bool may_load_early = false;
+  std::vector<std::string> image_env;  // of the bundle that `rootfs` names
 };
 
 class Resolver {
@@ -48,6 +49,7 @@ class Resolver {
 
   std::map<std::string, User> users_;
   std::map<std::string, gid_t> groups_;
+  std::map<std::string, std::vector<std::string>> image_envs_;
   std::map<std::string, SharedFilter> filters_;
   std::map<std::string, Compiled> requested_filters_;
 };

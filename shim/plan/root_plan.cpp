@@ -4,10 +4,8 @@
 #include <sys/stat.h>
 
 #include <algorithm>
-#include <nlohmann/json.hpp>
 
 #include "base/files.h"
-#include "base/json.h"
 #include "base/paths.h"
 #include "base/text.h"
 #include "shim/plan/mount_options.h"
@@ -203,21 +201,6 @@ Result<GatewayRoot> plan_gateway_root() {
 }
 
 }  // namespace
-
-Result<std::string> find_rootfs(const std::string& path) {
-  TRY(context(open_file(path, O_PATH | O_DIRECTORY), "rootfs"));
-  std::string config_path = join_path(path, "config.json");
-  if (access(config_path.c_str(), F_OK) != 0) return path;
-  Json config = TRY(context(read_json_file(config_path), "rootfs"));
-  if (!config.contains("ociVersion")) return path;
-  Json::json_pointer field("/root/path");
-  if (!config.contains(field) || !config[field].is_string()) {
-    return fail("rootfs: {}: root.path is missing", config_path);
-  }
-  std::string root = join_path(path, config[field].get<std::string>());
-  TRY(context(open_file(root, O_PATH | O_DIRECTORY), "rootfs"));
-  return root;
-}
 
 Result<Root> plan_root(const Description& description, const std::vector<std::string>& shared_paths,
                        bool runs_as_root) {

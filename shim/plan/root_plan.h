@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "policy/description.h"
+#include "shim/plan/image.h"
 #include "shim/sandbox/plan.h"
 #include "shim/sandbox/root.h"
 
@@ -27,8 +28,5 @@ struct Root {
 // `shared_paths` are those that the zygote shows to its jobs.
 Result<Root> plan_root(const Description& description, const std::vector<std::string>& shared_paths,
                        bool runs_as_root);
-
-// The root folder of `path`, which is either that folder or an OCI bundle.
-Result<std::string> find_rootfs(const std::string& path);
 
 }  // namespace brood::plan

@@ -8,6 +8,7 @@
 #include "base/text.h"
 #include "policy/authorize.h"
 #include "shim/pool/zygote_command.h"
+#include "shim/pool/zygote_image.h"
 
 namespace brood::pool {
 namespace {
@@ -44,6 +45,7 @@ void Zygote::start() {
 Result<> Zygote::launch() {
   ZygoteCommand command = TRY(zygote_command(config()));
   command.exec.identity = {host_.ids.zygote, host_.ids.zygote};
+  shared_paths_ = command.host_files;
   command.exec.hidden_folder = setup_.hidden_folder;
   if (setup_.one_shot) command.welcome.bounding_set = sandbox::kAllCapabilities;
 
@@ -100,7 +102,8 @@ void Zygote::on_message(message::FromZygote news) {
                    if (!config().preloads.empty()) {
                      log("zygote {}: preloaded in {} ms", config().name, preload_time_ / 1ms);
                    }
-                   shared_paths_ = std::move(preloaded.shared_paths);
+                   // These are the host's paths, which an image has no business to choose.
+                   if (!runs_in_image(config())) shared_paths_ = std::move(preloaded.shared_paths);
                    if (state_ == State::kStarting) draw_blueprint();
                  },
                  [&](message::Failed& failed) { remember(failed.cause); },

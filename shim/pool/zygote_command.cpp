@@ -3,6 +3,7 @@
 #include <cstdlib>
 
 #include "base/paths.h"
+#include "shim/pool/zygote_image.h"
 
 namespace brood::pool {
 namespace {
@@ -41,7 +42,7 @@ Result<ZygoteCommand> zygote_command(const ZygoteConfig& config) {
     exec.argv.push_back(TRY(helper_path(fmt::format("brood-{}", to_string(config.kind)))));
   } else {
     exec.argv = config.command;
-    exec.argv[0] = TRY(find_operators_program(config.command[0]));
+    if (!runs_in_image(config)) exec.argv[0] = TRY(find_operators_program(config.command[0]));
     welcome.needed_paths.push_back(exec.argv[0]);
     welcome.command = exec.argv;
   }
@@ -51,6 +52,7 @@ Result<ZygoteCommand> zygote_command(const ZygoteConfig& config) {
     exec.argv.push_back(TRY(helper_path("python_zygote.py")));
   }
   exec.program = exec.argv[0];
+  if (runs_in_image(config)) TRY(move_into_image(config, command));
   return command;
 }
 

@@ -9,6 +9,7 @@ namespace brood::pool {
 struct ZygoteCommand {
   message::Exec exec;  // less the identity and the hidden folder
   message::Welcome welcome;
+  std::vector<std::string> host_files;  // those that a zygote in an image, and its jobs, are shown
 };
 
 Result<ZygoteCommand> zygote_command(const ZygoteConfig& config);

@@ -91,13 +91,20 @@ constexpr const char* kZygoteFdVariable = "BROOD_ZYGOTE_FD";
 
 // For the launcher, which then becomes the zygote.
 struct Exec {
+  struct Image {
+    sandbox::RootPlan root;
+    sandbox::FurnishPlan furnishing;
+    std::string library;  // the zygote library, which the image must be able to load
+    WIRE_MEMBERS(root, furnishing, library)
+  };
   std::string program;
   std::vector<std::string> argv;
   std::vector<std::string> env;
   std::string folder;
   std::string hidden_folder;  // the tenants' storage
   sandbox::Identity identity;
-  WIRE_MEMBERS(program, argv, env, folder, hidden_folder, identity)
+  std::optional<Image> image;  // to run in, instead of the host's root
+  WIRE_MEMBERS(program, argv, env, folder, hidden_folder, identity, image)
 };
 
 // For the zygote library, as it loads.
