@@ -7,7 +7,7 @@ the operator's preloads.
 import os
 import sys
 
-if sys.implementation.name != "cpython" or sys.hexversion < 0x03090000:
+if sys.hexversion < 0x03090000 or sys.implementation.name != "cpython":
     sys.exit("brood: a python zygote needs CPython 3.9 or later, not " + sys.version.split()[0])
 
 
