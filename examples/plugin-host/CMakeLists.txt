@@ -1,0 +1,14 @@
+cmake_minimum_required(VERSION 3.16)
+project(plugin-host C CXX)
+find_package(Brood REQUIRED)
+
+add_executable(plugin-host host.cpp)
+target_compile_features(plugin-host PRIVATE cxx_std_17)
+target_link_libraries(plugin-host Brood::client)
+
+foreach(name invert blur crash hang snoop)
+  add_library(filter-${name} MODULE plugins/${name}.c)
+  target_link_libraries(filter-${name} Brood::plugin)
+  set_target_properties(filter-${name} PROPERTIES
+                        PREFIX "" OUTPUT_NAME ${name} LIBRARY_OUTPUT_DIRECTORY plugins)
+endforeach()
