@@ -19,7 +19,7 @@ test: all
 	@scripts/run-tests $(BUILD)
 
 # VM takes the arguments of tests/vm/run, as in `make test-vm VM=core`.
-test-vm: all
+test-vm: package
 	@scripts/install-packages vm $(if $(filter core,$(VM)),,test)
 	@cmake --build $(BUILD) --target tests/all
 	@BUILD=$(BUILD) tests/vm/run $(VM)
