@@ -32,6 +32,8 @@ brood_suite(network brood_sandbox)
 brood_suite(package)
 brood_suite(python)
 brood_suite(images)
+brood_suite(examples)
+brood_suite(cluster)
 
 # These need systemd on cgroup v2, so the name keeps them out of `make test`.
 add_executable(vm-only vm/placement_test.cpp cgroups/member.cpp)
@@ -45,3 +47,12 @@ target_link_libraries(bench PRIVATE test_support)
 # These need systemd too, and Podman.
 add_executable(vm-oci vm/oci_test.cpp oci/box.cpp)
 target_link_libraries(vm-oci PRIVATE test_support)
+add_executable(vm-units vm/units_test.cpp)
+target_link_libraries(vm-units PRIVATE test_support)
+
+# The tests build these as a user would, against an installed copy. The linter needs their flags.
+file(GLOB_RECURSE outside CONFIGURE_DEPENDS package/outside/*.c package/outside/*.cpp
+     ${CMAKE_SOURCE_DIR}/examples/*.c ${CMAKE_SOURCE_DIR}/examples/*.cpp)
+list(FILTER outside EXCLUDE REGEX "/examples/[^/]*/build/")
+add_library(outside-sources OBJECT EXCLUDE_FROM_ALL ${outside})
+target_include_directories(outside-sources PRIVATE ${CMAKE_BINARY_DIR}/include)

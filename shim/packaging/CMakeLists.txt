@@ -17,7 +17,7 @@ foreach(program brood brood-oci)
 endforeach()
 install(FILES ${CMAKE_SOURCE_DIR}/LICENSE DESTINATION share/doc/brood RENAME copyright)
 install(FILES ${CMAKE_SOURCE_DIR}/README.md DESTINATION share/doc/brood OPTIONAL)
-install(DIRECTORY ${CMAKE_SOURCE_DIR}/docs DESTINATION share/doc/brood)
+install(DIRECTORY ${CMAKE_SOURCE_DIR}/docs cluster DESTINATION share/doc/brood)
 
 install(CODE "set(BROOD_VERSION ${PROJECT_VERSION})
               set(BROOD_BIN_DIR [[${BROOD_BIN_DIR}]])")
