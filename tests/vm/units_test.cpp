@@ -49,6 +49,7 @@ void jobs_are_limited_beneath_the_unit_and_do_not_take_it_down() {
 }
 
 void a_reload_applies_the_config() {
+  shell("systemctl start brood");
   shell("echo 'zygote added exec' >>/etc/brood/brood.rc; systemctl reload brood");
   expect_equal(run({"--zygote", "added", "--", "true"}).code, 0);
 }
@@ -80,9 +81,9 @@ Test(units, the_installed_service_is_activated_delegated_restarted_and_drained) 
     Installed package;
     the_first_client_starts_the_daemon();
     jobs_are_limited_beneath_the_unit_and_do_not_take_it_down();
-    a_reload_applies_the_config();
     a_crashed_daemon_is_replaced();
     stopping_lets_a_job_finish();
+    a_reload_applies_the_config();
   }
   expect_equal(property("ActiveState", "brood.socket"), "inactive");
   expect_equal(shell("find /etc -name 'brood*'"), "");
