@@ -89,26 +89,26 @@ std::vector<bpf_insn> compile(bool by_default, const Rules& rules) {
     code.push_back(instruction(BPF_ALU | BPF_MOV, kVerdict, allow ? 1 : 0));
     code.push_back(instruction(BPF_JMP | BPF_EXIT, {}, 0));
   };
-  for (auto rule = rules.rbegin(); rule != rules.rend(); ++rule) {
+  for (const DeviceRule& rule : Rules(rules.rbegin(), rules.rend())) {
     std::vector<size_t> jumps;
     auto next_rule_if = [&](int test, Register tested, int64_t value) {
       jumps.push_back(code.size());
       code.push_back(instruction(BPF_JMP | test, tested, value));
     };
-    if (rule->type != 'a') {
-      next_rule_if(BPF_JNE, kType, rule->type == 'b' ? BPF_DEVCG_DEV_BLOCK : BPF_DEVCG_DEV_CHAR);
+    if (rule.type != 'a') {
+      next_rule_if(BPF_JNE, kType, rule.type == 'b' ? BPF_DEVCG_DEV_BLOCK : BPF_DEVCG_DEV_CHAR);
     }
-    if (rule->major != kAny) next_rule_if(BPF_JNE, kMajor, rule->major);
-    if (rule->minor != kAny) next_rule_if(BPF_JNE, kMinor, rule->minor);
-    if (rule->allow) {
-      code.push_back(instruction(BPF_ALU | BPF_AND, kWanted, ~rule->access));
+    if (rule.major != kAny) next_rule_if(BPF_JNE, kMajor, rule.major);
+    if (rule.minor != kAny) next_rule_if(BPF_JNE, kMinor, rule.minor);
+    if (rule.allow) {
+      code.push_back(instruction(BPF_ALU | BPF_AND, kWanted, ~rule.access));
       next_rule_if(BPF_JNE, kWanted, 0);
     } else {
       code.push_back(instruction(BPF_ALU | BPF_MOV | BPF_X, kVerdict, 0, 0, kWanted));
-      code.push_back(instruction(BPF_ALU | BPF_AND, kVerdict, rule->access));
+      code.push_back(instruction(BPF_ALU | BPF_AND, kVerdict, rule.access));
       next_rule_if(BPF_JEQ, kVerdict, 0);
     }
-    answer(rule->allow);
+    answer(rule.allow);
     for (size_t at : jumps) code[at].off = static_cast<int16_t>(code.size() - at - 1);
   }
   answer(by_default);

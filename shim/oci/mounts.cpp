@@ -38,6 +38,25 @@ bool is_one_of(std::string_view type, std::initializer_list<std::string_view> ty
   return std::ranges::count(types, type) > 0;
 }
 
+// fsconfig() takes no longer value, and the layers of an overlay soon add up to one.
+bool is_too_long(const std::string& setting) { return setting.size() > 255; }
+
+Result<Fd> mount_the_old_way(int root, const Mount& mount, Words settings) {
+  std::erase(settings, "source=" + mount.source);
+  for (std::string& setting : settings) {
+    if (setting.find(',') != std::string::npos) setting.insert(setting.find('=') + 1, "\"") += '"';
+  }
+  std::string data = join(settings, ",");
+  if (std::ssize(data) >= getpagesize()) return fail("the options are longer than a page");
+  Fd target = TRY(sandbox::make_in_root(root, mount.destination, sandbox::Node::kFolder));
+  TRY(check(::mount(mount.source.c_str(), fmt::format("/proc/self/fd/{}", target.get()).c_str(),
+                    mount.type.c_str(), 0, data.c_str()),
+            "mount {}", mount.type));
+  Fd tree = TRY(sandbox::open_in_root(root, mount.destination, O_PATH));
+  TRY(set_attributes(tree.get(), mount.attributes, false));
+  return tree;
+}
+
 Result<Fd> mount_filesystem(int root, const Config& config, const Mount& mount,
                             bool stay_writable) {
   Words settings = mount.settings;
@@ -66,6 +85,9 @@ Result<Fd> mount_filesystem(int root, const Config& config, const Mount& mount,
     attributes &= ~MOUNT_ATTR_RDONLY;
   } else if (read_only && !is_kernels) {
     settings.emplace_back("ro");  // or the file system would still write to its device
+  }
+  if (mount.type != "tmpfs" && std::ranges::any_of(settings, is_too_long)) {
+    return mount_the_old_way(root, mount, settings);
   }
   Fd tree = TRY(sandbox::new_filesystem(mount.type, settings, attributes));
   if (mount.copy_up && covered) TRY(context(copy_up(covered.get(), tree.get()), "tmpcopyup"));
@@ -150,9 +172,10 @@ bool propagates_out(const Config& config, const Mount& mount) {
 
 Result<Fd> add_mount(int root, const Config& config, const cgroups::ContainerGroup& group,
                      const Mount& mount, Fd source, bool stay_writable) {
+  bool is_cgroups = mount.type == "cgroup" || (mount.type == "cgroup2" && group.is_v2());
   Fd tree = TRY(mount.remount     ? remount(root, mount)
                 : mount.is_bind() ? bind(root, mount, std::move(source))
-                : mount.type == "cgroup" && mount.settings.empty()
+                : is_cgroups && mount.settings.empty()
                     ? mount_cgroups(root, config, group, mount)
                     : mount_filesystem(root, config, mount, stay_writable));
   TRY(set_attributes(tree.get(), mount.recursive_attributes, true));

@@ -37,6 +37,18 @@ Result<Fd> make_mask(int target) {
 
 Result<Fd> read_only_copy(int target) { return sandbox::clone_tree(target, "", MOUNT_ATTR_RDONLY); }
 
+// What lands on the root itself would be hidden from the first process, and be the root of an exec.
+Result<> check_uncovered(int root) {
+  Fd top = TRY(sandbox::open_in_root(root, "/..", O_PATH));
+  struct statx below {};
+  struct statx above {};
+  TRY(check(statx(root, "", AT_EMPTY_PATH, STATX_MNT_ID, &below), "stat the root"));
+  TRY(check(statx(top.get(), "", AT_EMPTY_PATH, STATX_MNT_ID, &above), "stat the root"));
+  if (below.stx_mnt_id == above.stx_mnt_id) return {};
+  return fail(
+      "a path in mounts, linux.maskedPaths or linux.readonlyPaths leads to the root itself");
+}
+
 }  // namespace
 
 Result<> Root::clone_sources(bool only_shared) {
@@ -95,6 +107,7 @@ Result<> Root::fill() {
 Result<> Root::seal() {
   TRY(context(cover(fd(), config_.read_only_paths, read_only_copy), "linux.readonlyPaths"));
   TRY(context(cover(fd(), config_.masked_paths, make_mask), "linux.maskedPaths"));
+  TRY(check_uncovered(fd()));
   if (read_only_dev_) TRY(context(make_read_only(read_only_dev_.get()), "/dev"));
   return config_.read_only_root ? context(make_read_only(fd()), "root.readonly") : Result<>();
 }

@@ -159,6 +159,17 @@ Test(mounts, ids_are_mapped_by_the_mounts_own_maps_or_the_containers) {
   expect_equal(box.run("stat -c %u /mapped/file /plain/file"), "0\n65534\n");
 }
 
+Test(mounts, an_overlay_may_have_long_options) {
+  Box box;
+  std::string name(240, 'x');
+  box.dir().write(name + "/file", "layer\n");
+  box.add("/mounts", fmt::format(R"({{"destination": "/o", "type": "overlay", "source": "overlay",
+    "options": ["noexec", "lowerdir=$B/{}:$B/rootfs/bin"]}})",
+                                 name));
+  expect_equal(box.run("cat /o/file; /o/busybox true"),
+               "layer\nsh: /o/busybox: Permission denied\n");
+}
+
 Test(mounts, tmpcopyup_copies_and_follows_no_symlink) {
   Box box;
   box.dir().write("rootfs/run/sub/file", "kept\n");
@@ -186,6 +197,13 @@ Test(image, symlinks_do_not_lead_mounts_devices_or_the_working_directory_out) {
       .patch(R"({"process": {"cwd": "/up/cwd"}})");
   expect_equal(box.runs("pwd -P; ls ..; ls /dev/null").script("oci run a; ls -A host"),
                "/host/cwd\ncwd\npipe\nsub\n/dev/null\n");
+}
+
+Test(image, a_mount_that_a_symlink_leads_onto_the_root_is_refused) {
+  Box box;
+  box.script("ln -s / rootfs/data");
+  box.runs("true").add("/mounts", R"({"destination": "/data", "type": "tmpfs"})");
+  expect_contains(box.refusal(), "leads to the root itself");
 }
 
 Test(image, proc_on_a_symlink_is_refused) {
