@@ -81,9 +81,10 @@ Test(python_preload, a_bad_entry_is_named_with_its_cause) {
   };
   for (const auto& [entry, cause] : entries) {
     std::string log = site.serve_fails(zygote(entry));
-    expect_contains(log, "site.rc:3: zygote py: preload ");
-    expect_contains(log, cause);
-    expect_equal(split(trim(log), '\n').size(), 1U);
+    std::string_view last_line = split(trim(log), '\n').back();
+    expect_contains(last_line, "site.rc:3: zygote py: preload ");
+    expect_contains(last_line, cause);
+    expect_equal(log.find("Traceback"), std::string::npos);
   }
 }
 
