@@ -112,9 +112,10 @@ journal = Journal()
            "import weakref; a = {1}; r = weakref.ref(a, lambda _: print('callback')); del a",
            "import ctypes; ctypes.CDLL(None).printf(b'from C')",
            "import io; sys.stdout = io.TextIOWrapper(sys.stdout.buffer); print('wrapped')",
-           "import logging.handlers as h; m = h.MemoryHandler(9, "
-           "target=h.logging.StreamHandler()); "
-           "h.logging.root.addHandler(m); h.logging.warning('logged')",
+           R"(
+import logging.handlers as h
+h.logging.root.addHandler(h.MemoryHandler(9, target=h.logging.StreamHandler()))
+h.logging.warning("logged"))",
        }) {
     programs.push_back(std::string(kNoisy) + code);
   }
@@ -132,8 +133,8 @@ Test(python_exit, unclosed_files_are_complete) {
            "f = csv.writer(open('out', 'w')); f.writerow([1, 2])",
            "f = gzip.GzipFile('out', 'w', mtime=0); f.write(b'text')",
            "f = zipfile.ZipFile('out', 'w'); f.writestr(zipfile.ZipInfo('a'), 'text')",
-           "f = sqlite3.connect('db'); f.execute('create table t(a)'); "
-           "f.execute('insert into t values(1)')",
+           R"(f = sqlite3.connect('db'); f.execute('create table t(a)')
+    f.execute('insert into t values(1)'))",
            "f = tempfile.NamedTemporaryFile(), tempfile.TemporaryDirectory()",
        }) {
     for (const char* keep : {"pass", "f = [f]; f.append(f)", "keeper.f = f; del f"}) {
