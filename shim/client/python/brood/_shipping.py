@@ -36,10 +36,11 @@ _MARKERS = {
     if type(value).__module__ == "dataclasses"
 }
 
-# The job's whole program. It reads _guest.py from stdin, compiled already if the versions agree.
-BOOTSTRAP = """\
-import marshal, sys
-name, python, code, source, classes = marshal.loads(sys.stdin.buffer.read(int(sys.argv[1])))
+# The job's program is short, because it shows in `brood ps` and in the log. The rest is on stdin.
+_PROGRAM = "import marshal, sys; exec(marshal.load(sys.stdin.buffer))"
+# Loads _guest.py, which comes compiled already in case the versions agree.
+_LOADER = """\
+name, python, code, source, classes = marshal.load(sys.stdin.buffer)
 same = python == sys.implementation.cache_tag
 guest = sys.modules[name] = type(sys)(name)
 sys.modules.setdefault(name.partition(".")[0], type(sys)("brood"))
@@ -178,6 +179,7 @@ def _compiled_guest() -> tuple[bytes, str]:
 def pack(call: tuple[Any, Any, Any], classes: list[str]) -> tuple[list[str], bytes]:
     """Returns the arguments and the stdin of a job that makes the call."""
     file = io.BytesIO()
-    size = file.write(marshal.dumps((_guest.__name__, _PYTHON, *_compiled_guest(), classes), 4))
+    for part in (_LOADER, (_guest.__name__, _PYTHON, *_compiled_guest(), classes)):
+        file.write(marshal.dumps(part, 4))  # a format that every Python 3.9+ reads
     _Pickler(file).dump(call)
-    return ["-c", BOOTSTRAP, str(size)], file.getvalue()
+    return ["-c", _PROGRAM], file.getvalue()
