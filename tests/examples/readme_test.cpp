@@ -31,10 +31,9 @@ void follow_readme(const Site& site, const std::string& example) {
                          {"PYTHONPATH=" + source + "/shim/client/python",
                           "PYTHONDONTWRITEBYTECODE=1", "CMAKE_GENERATOR=Ninja"})
                      .finish();
-  expect_true(run.code == 0, "the commands succeeded: " + run.out);
-  // Less the daemon's log, which shares the terminal.
-  std::string shown = Command({"grep", "-av", "^brood: "}).finish(run.out).out;
-  expect_contains(shown, block_of(readme, "text"));
+  std::string log = read_file(site.path(example + "/build/daemon.log")).value_or("");
+  expect_true(run.code == 0, "the commands succeeded: " + run.out + log);
+  expect_contains(run.out, block_of(readme, "text"));
 }
 
 }  // namespace
@@ -51,6 +50,11 @@ Test(examples, the_judge_gives_each_submission_its_verdict_and_keeps_no_program)
   Site site;
   follow_readme(site, "judge");
   expect_equal(shell("find " + site.path("judge/build/state") + " -path '*/files/*'"), "");
+}
+
+Test(examples, the_worker_serves_a_report_from_an_image_after_two_bad_requests) {
+  Site site;
+  follow_readme(site, "worker");
 }
 
 }  // namespace brood::test
