@@ -2,7 +2,7 @@
 // own, and one that fails is left out.
 // usage: plugin-host FILTER... <IN.pgm >OUT.pgm
 
-#include <brood/client_cpp.h>
+#include <brood/brood_cpp.h>
 
 #include <cstring>
 #include <iostream>

@@ -6,6 +6,6 @@ target_link_options(brood-client PRIVATE -static-libstdc++ -static-libgcc
                     LINKER:--version-script=${CMAKE_CURRENT_SOURCE_DIR}/exports.map)
 set_target_properties(brood-client PROPERTIES OUTPUT_NAME brood SOVERSION 1
                       LIBRARY_OUTPUT_DIRECTORY ${BROOD_LIB_DIR})
-foreach(header client.h client_cpp.h)
+foreach(header brood.h brood_cpp.h)
   configure_file(include/brood/${header} ${CMAKE_BINARY_DIR}/include/brood/ COPYONLY)
 endforeach()

@@ -1,6 +1,6 @@
-// The C functions of <brood/client.h>.
+// The C functions of <brood/brood.h>.
 
-#include <brood/client.h>
+#include <brood/brood.h>
 
 #include <new>
 

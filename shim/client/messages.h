@@ -2,7 +2,7 @@
 // ask a newer daemon for options that it has never heard of.
 #pragma once
 
-#include <brood/client.h>
+#include <brood/brood.h>
 
 #include <array>
 #include <map>

@@ -1,6 +1,6 @@
 // libbrood and its C++ wrapper, against a real daemon.
 
-#include <brood/client_cpp.h>
+#include <brood/brood_cpp.h>
 #include <poll.h>
 
 #include <map>

@@ -10,11 +10,12 @@ void run_cases(const std::string& name) {
   site.serve(fmt::format(
       "zygote py python {}\n  preload json pickle {}\ntenant one\n  jobs 1\n  queue 0\n", kPython,
       site.write("preloaded.py", "def double(n): return 2 * n\n")));
-  Finished cases = Command({kPython, "-B", "-W", "error",
-                            BROOD_SOURCE_DIR "/tests/client/python_cases.py", name},
-                           {"PYTHONPATH=" BROOD_SOURCE_DIR "/shim/client/python",
-                            "BROOD_SOCKET=" + site.socket(), "LANG=C.UTF-8"})
-                       .finish();
+  std::string source = BROOD_SOURCE_DIR;
+  Words env = {"PYTHONPATH=" + source + "/shim/client/python", "BROOD_SOCKET=" + site.socket(),
+               "LANG=C.UTF-8"};
+  Finished cases =
+      Command({kPython, "-B", "-W", "error", source + "/tests/client/python_cases.py", name}, env)
+          .finish();
   expect_true(cases.code == 0 && cases.err.ends_with("\nOK\n"), cases.err);
 }
 

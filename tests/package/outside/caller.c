@@ -1,4 +1,4 @@
-#include <brood/client.h>
+#include <brood/brood.h>
 #include <stdio.h>
 
 int main(void) {

@@ -1,4 +1,4 @@
-#include <brood/client_cpp.h>
+#include <brood/brood_cpp.h>
 
 #include <cstdio>
 

@@ -1,4 +1,4 @@
-// libbrood for C++17: owners for the objects of <brood/client.h>, which says what each call does.
+// libbrood for C++17: owners for the objects of <brood/brood.h>, which says what each call does.
 //
 //     brood::client::Client client;
 //     auto result = client.run(brood::client::Request({"sort"}).capture("b\na\n"));
@@ -7,7 +7,7 @@
 // A call that fails throws std::runtime_error. A job that fails is a result like any other.
 #pragma once
 
-#include <brood/client.h>
+#include <brood/brood.h>
 
 #include <algorithm>
 #include <cerrno>

@@ -12,8 +12,8 @@
  * object from one thread at a time. The library starts no thread, touches no signal, and opens
  * every descriptor close-on-exec.
  */
-#ifndef BROOD_CLIENT_H
-#define BROOD_CLIENT_H
+#ifndef BROOD_BROOD_H
+#define BROOD_BROOD_H
 
 #include <stddef.h>
 #include <stdint.h>
