@@ -51,7 +51,7 @@ class Creation {
   Creation(const Request& request, const Config& config, Container& container)
       : request_(request), config_(config), container_(container), group_(container.record.group) {}
 
-  Result<int> carry_out(Payload payload) {
+  Result<int> carry_out(const Payload& payload) {
     TRY(record_intent());
     Child child = TRY(start_init(payload));
     TRY(furnish(child));
@@ -115,9 +115,9 @@ class Creation {
     return locate_group(join_path(TRY(cgroups::managed_cgroup_of(pid)), "container"));
   }
 
-  Result<Child> start_init(Payload payload) {
+  Result<Child> start_init(const Payload& payload) {
     std::vector<OpenNamespace> joined = TRY(open_namespaces(config_.namespaces));
-    InitPlan plan{config_, container_, std::move(payload), !request_.no_pivot};
+    InitPlan plan{config_, container_, payload, !request_.no_pivot};
     Birth birth{.namespaces = config_.namespaces.fresh & (CLONE_NEWUSER | CLONE_NEWPID),
                 .life = [&](RuntimeChannel& runtime) { return run_init(plan, runtime); }};
 
@@ -222,7 +222,7 @@ Result<int> create(const Invocation& call, Request& request, std::vector<flags::
   }
 
   Container container = TRY(Container::claim(call.root, request.id));
-  Result<int> code = Creation(request, config, container).carry_out(std::move(payload));
+  Result<int> code = Creation(request, config, container).carry_out(payload);
   if (code && (request.detach || request.keep)) return code;
   // If there is nothing to lock, `delete` has been here.
   Result<> destroyed = container.lock() ? container.destroy(&config) : Result<>();
