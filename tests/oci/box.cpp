@@ -8,7 +8,9 @@ namespace brood::test {
 namespace {
 
 constexpr const char* kPrelude = R"sh(
-exec 2>&1
+exec 8>&2 2>&1
+# Under emulation, a few commands of an engine outlast the time that a script may be silent for.
+slowly() { printf '\0' >&8; command "$@" 8>&-; }
 cd "$B"
 oci() { "$OCI" --root "$B/state" "$@"; }
 status() { oci state "$1" | sed -n 's/^  "status": "\(.*\)".*/\1/p'; }
@@ -62,6 +64,7 @@ std::string Box::bash(const Words& wrapper, const std::string& text, const Words
   Words variables = {"B=" + dir_.path(), "OCI=" + built("bin/brood-oci"), "HOME=" + dir_.path()};
   Finished finished =
       Command(wrapper + Words{"bash", "-c", kPrelude + text}, variables + env).finish();
+  std::erase(finished.err, '\0');
   return finished.out + finished.err;
 }
 
@@ -87,15 +90,16 @@ bool host_is_cgroup_v2() { return access("/sys/fs/cgroup/cgroup.controllers", F_
 std::string podman_prelude(const std::string& cgroup_manager) {
   return "manager=" + cgroup_manager + R"sh(
 podman() {
-  command podman --root "$B/store" --runroot "$B/run" --tmpdir "$B/tmp" --storage-driver vfs \
+  slowly podman --root "$B/store" --runroot "$B/run" --tmpdir "$B/tmp" --storage-driver vfs \
     --cgroup-manager $manager --events-backend none --log-level error --runtime "$OCI" "$@"
 }
 run() {
   podman run --network none --ulimit nofile=1024:1024 --ulimit nproc=1024:1024 --log-driver k8s-file \
     --security-opt apparmor=unconfined "$@"
 }
-echo '{"default": [{"type": "insecureAcceptAnything"}]}' >policy.json
-tar -C rootfs -c . | podman import -q --signature-policy policy.json - localhost/box >/dev/null
+mkdir -p .config/containers
+echo '{"default": [{"type": "insecureAcceptAnything"}]}' >.config/containers/policy.json
+tar -C rootfs -c . | podman import -q - localhost/box >/dev/null
 )sh";
 }
 

@@ -18,6 +18,7 @@ std::string with_containerd(const std::string& script) {
     podman save -q --format oci-archive -o box.tar localhost/box
     echo 'version = 2
       disabled_plugins = ["io.containerd.grpc.v1.cri", "io.containerd.internal.v1.opt"]' >containerd.toml
+    ctr() { slowly ctr --connect-timeout 2m "$@"; }
     containerd --config containerd.toml >containerd.log 2>&1 &
     await test -S /run/containerd/containerd.sock
     ctr image import --snapshotter native --base-name localhost/box box.tar >/dev/null
