@@ -4,7 +4,7 @@ PREFIX ?= /usr/local
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 MAKEFLAGS += --no-print-directory
 
-.PHONY: all configure demo bench test test-vm install package lint format clean
+.PHONY: all configure demo bench test test-vm cross-arm64 install package lint format clean
 
 all: configure
 	@cmake --build $(BUILD)
@@ -23,6 +23,10 @@ test-vm: package
 	@scripts/install-packages vm $(if $(filter core,$(VM)),,test)
 	@cmake --build $(BUILD) --target tests/all
 	@BUILD=$(BUILD) tests/vm/run $(VM)
+
+cross-arm64:
+	@scripts/install-packages build cross
+	@scripts/cross-arm64 $(BUILD)/arm64
 
 install: all
 	@umask 022 && DESTDIR='$(DESTDIR)' cmake --install $(BUILD) --prefix '$(PREFIX)'

@@ -14,6 +14,10 @@
 namespace brood::cgroups {
 namespace {
 
+constexpr const char* kDelegationAdvice =
+    " (this cgroup is not delegated to Brood: run it as root with writable cgroups, or as a user "
+    "under systemd on cgroup v2)";
+
 Result<> check_name(const std::string& name) {
   if (name.empty() || name.size() > NAME_MAX || name[0] == '.' ||
       name.find_first_of(std::string_view("/\n\0", 3)) != std::string::npos) {
@@ -145,8 +149,7 @@ Result<Fd> Branch::make_daemon_directory(Controller controller) const {
   Result<Fd> made = context(make_and_hold(parent.get(), name_, 0700, LOCK_EX), "{}",
                             home_->layout.hierarchies[hierarchy].home_path());
   if (!made && (made.error().code == EACCES || made.error().code == EROFS)) {
-    made.error().message +=
-        " (run Brood as root with writable cgroups, or delegate this one to it)";
+    made.error().message += kDelegationAdvice;
   }
   return made;
 }
@@ -183,6 +186,20 @@ Result<std::unique_ptr<JobGroup>> Branch::make_job_group(const std::string& name
 Result<uint64_t> Branch::tasks() const {
   TRY(home_->layout.find(kPids));
   return read_counter(task_count_.get());
+}
+
+Lacks Branch::lacks() const {
+  auto lack = [this](Controller controller) -> std::optional<std::string> {
+    Result<size_t> hierarchy = home_->layout.find(controller);
+    if (!hierarchy) return hierarchy.error().message;
+    std::string path = home_->layout.hierarchies[*hierarchy].home_path();
+    if (access(path.c_str(), W_OK) == 0) return std::nullopt;
+    return fail_errno("{}", path).value().message + kDelegationAdvice;
+  };
+  Lacks lacks{lack(kMemory), lack(kPids), lack(kCpuacct), lack(kCpu), lack(kCpuset)};
+  Result<> swap = check_swap(*home_);
+  if (!lacks.memory && !swap) lacks.memory = swap.error().message;
+  return lacks;
 }
 
 Result<std::unique_ptr<Group>> claim_group() {

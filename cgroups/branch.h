@@ -23,6 +23,7 @@ class Branch final : public Group {
   Result<std::unique_ptr<JobGroup>> make_job_group(const std::string& name,
                                                    const Limits& limits) override;
   Result<uint64_t> tasks() const override;
+  Lacks lacks() const override;
 
   const Home& home() const { return *home_; }
   // For each resource, the nearest ceiling of this group and those above it.

@@ -40,6 +40,21 @@ struct Usage {
   // cgroup v2 keeps no peak before Linux 5.19. The figure is then the most that usage() has seen,
   // so a caller should raise it to the ru_maxrss of the job's processes.
   bool peak_is_sampled = false;
+  // Without its controller a figure is 0, and the peak counts as sampled.
+  bool counts_cpu = true;
+  bool counts_tasks = true;
+};
+
+// For each limit that the host cannot enforce: why, and the remedy.
+struct Lacks {
+  std::optional<std::string> memory;
+  std::optional<std::string> tasks;
+  std::optional<std::string> cpu_time;
+  std::optional<std::string> cpu_share;
+  std::optional<std::string> cpuset;
+
+  static Lacks all(const std::string& cause) { return {cause, cause, cause, cause, cause}; }
+  bool operator==(const Lacks&) const = default;
 };
 
 // The cgroup of one job. Destroying it removes it, which waits briefly for dying processes.
@@ -75,12 +90,17 @@ class Group {
                                                            const Limits& limits) = 0;
   // How many tasks are in it now.
   virtual Result<uint64_t> tasks() const = 0;
+  virtual Lacks lacks() const = 0;
 };
 
 // Makes the daemon's group beneath the caller's own cgroup, after removing any that a dead Brood
 // left there. Call it before starting threads or children, and before entering a user namespace.
 // On v2 it may move the caller to a leaf or to a new systemd scope: see docs/cgroups.md.
 Result<std::unique_ptr<Group>> claim_group();
+
+// A group that leaves out the limits in `lacks` instead of failing, for a caller that has settled
+// which jobs may run without them. `group` may be null if it lacks them all.
+std::unique_ptr<Group> make_do_with(std::unique_ptr<Group> group, const Lacks& lacks);
 
 // Which of the limits that Brood sets would stop applying to a process that is written into `file`.
 struct Displaced {

@@ -84,13 +84,18 @@ class Job final : public JobGroup {
   }
 
   Result<Usage> usage() const override {
-    for (Controller controller : {kMemory, kPids, kCpuacct}) TRY(layout().find(controller));
-    Usage usage{.peak_is_sampled = peak_is_sampled_};
-    usage.cpu =
-        dialect().cpu_time_unit * TRY(read_counter(cpu_time_.get(), dialect().cpu_time_key));
-    usage.memory_peak_bytes = TRY(memory_peak());
-    usage.oom_kills = TRY(read_counter(memory_events_.get(), "oom_kill "));
-    usage.tasks = TRY(read_counter(task_count_.get()));
+    Usage usage{.peak_is_sampled = peak_is_sampled_ || !memory_,
+                .counts_cpu = static_cast<bool>(cpu_time_),
+                .counts_tasks = static_cast<bool>(task_count_)};
+    if (cpu_time_) {
+      usage.cpu =
+          dialect().cpu_time_unit * TRY(read_counter(cpu_time_.get(), dialect().cpu_time_key));
+    }
+    if (memory_) {
+      usage.memory_peak_bytes = TRY(memory_peak());
+      usage.oom_kills = TRY(read_counter(memory_events_.get(), "oom_kill "));
+    }
+    if (task_count_) usage.tasks = TRY(read_counter(task_count_.get()));
     return usage;
   }
 

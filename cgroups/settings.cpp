@@ -30,11 +30,7 @@ Result<> write_memory_v1(const Home& home, const Writer& write, Amount from, Amo
 }
 
 Result<> write_memory_v2(const Home& home, const Writer& write, Amount to) {
-  if (to && !home.counts_swap && host_has_swap()) {
-    return fail(
-        "a memory limit cannot hold: this host has swap, and its cgroups do not count it (boot "
-        "with swapaccount=1, or run swapoff -a)");
-  }
+  if (to) TRY(check_swap(home));
   return write(kMemory, "memory.max", spell(to, "max"));
 }
 
@@ -60,6 +56,13 @@ Result<> write_cpu(const Home& home, const Writer& write, Amount from, Amount to
 }
 
 }  // namespace
+
+Result<> check_swap(const Home& home) {
+  if (!home.layout.unified || home.counts_swap || !host_has_swap()) return {};
+  return fail(
+      "a memory limit cannot hold: this host has swap, and its cgroups do not count it (boot with "
+      "swapaccount=1, or run swapoff -a)");
+}
 
 Controllers controllers_for(const Limits& limits) {
   return Controllers()

@@ -23,4 +23,7 @@ Result<> write_limits(const Home& home, const Writer& write, const Limits& above
 Result<std::string> granted_cpus(const Home& home, const Limits& above,
                                  const std::optional<std::string>& wanted);
 
+// Fails where a job could escape its memory limit into swap.
+Result<> check_swap(const Home& home);
+
 }  // namespace brood::cgroups

@@ -28,6 +28,7 @@ brood_suite(state brood_state)
 brood_suite(cgroups brood_cgroups)
 brood_suite(oci)
 brood_suite(client brood-client)
+brood_suite(hosts)
 brood_suite(network brood_sandbox)
 brood_suite(package)
 brood_suite(python)
@@ -36,7 +37,7 @@ brood_suite(examples)
 brood_suite(cluster)
 
 # These need systemd on cgroup v2, so the name keeps them out of `make test`.
-add_executable(vm-only vm/placement_test.cpp cgroups/member.cpp)
+add_executable(vm-only vm/placement_test.cpp vm/seclabel_test.cpp cgroups/member.cpp)
 target_link_libraries(vm-only PRIVATE test_support brood_cgroups)
 
 file(GLOB bench_sources CONFIGURE_DEPENDS bench/*.cpp)

@@ -14,8 +14,7 @@ flags::Flag socket_flag(std::optional<std::string>& into) {
 }
 
 Result<Client> Client::connect(const std::optional<std::string>& socket) {
-  std::string path =
-      socket ? *socket : protocol::named_socket().value_or(protocol::default_socket());
+  std::string path = socket ? *socket : protocol::find_socket();
   return Client(TRY(context(connect_unix(path), "cannot reach the daemon")), 0);
 }
 
@@ -23,7 +22,10 @@ Result<Client> Client::connect_or_start(const std::optional<std::string>& socket
                                         const std::string& state_folder) {
   Result<Client> running = connect(socket);
   if (running || socket || protocol::named_socket()) return running;
-  if (running.error().code != ENOENT && running.error().code != ECONNREFUSED) return running;
+  int cause = running.error().code;
+  if (cause != ENOENT && cause != ENOTDIR && cause != EACCES && cause != ECONNREFUSED) {
+    return running;
+  }
 
   // It ends its job and exits when this connection closes, however that comes about.
   auto [near, far] = TRY(make_socket_pair(SOCK_STREAM));

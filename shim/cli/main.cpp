@@ -27,6 +27,7 @@ constexpr Verb kVerbs[] = {
     {"metrics", "print the daemon's metrics for Prometheus", metrics_command},
     {"check", "validate a config", nullptr},
     {"learn", "write the seccomp profile that a job needs", learn_command},
+    {"doctor", "say what this host lacks, and how to mend it", nullptr},
 };
 
 std::string usage() {

@@ -47,6 +47,13 @@ struct Invocation {
         socket_flag(socket),
         flags::text("state", "FOLDER", "the state folder, without a daemon (BROOD_STATE)",
                     state_folder),
+        {"allow-unenforced", "NAME,...", protocol::kUnenforcedHelp,
+         [](std::string_view names) {
+           const char* earlier = getenv(protocol::kUnenforcedVariable);
+           std::string both = fmt::format("{},{}", earlier ? earlier : "", names);
+           setenv(protocol::kUnenforcedVariable, both.c_str(), 1);
+           return Result<>();
+         }},
     };
     for (const Option& option : all_options()) {
       all.push_back(

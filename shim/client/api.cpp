@@ -55,7 +55,7 @@ brood_client* brood_connect(const char* socket) {
   return guarded<brood_client*>(nullptr, {}, [&]() -> Result<brood_client*> {
     using namespace brood::protocol;
     auto client = std::make_unique<brood_client>();
-    TRY(client->connect(socket != nullptr ? socket : named_socket().value_or(default_socket())));
+    TRY(client->connect(socket != nullptr ? socket : find_socket()));
     return client.release();
   });
 }

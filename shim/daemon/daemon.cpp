@@ -68,15 +68,16 @@ class Daemon {
 
  private:
   Result<> set_up() {
-    if (geteuid() != 0) return fail("making sandboxes needs root: try sudo");
     plan::Resolver resolver = TRY(resolve_config(settings_.config));
     Server::Capacity capacity = TRY(claim_capacity());
     signals_ = TRY(claim_signals());
     umask(022);
+    platform::Platform platform = TRY(platform::Platform::settle(settings_.waived));
+    TRY(platform.check_config(settings_.config));
     // Tenants' file systems are mounted here, and so go away with the daemon however it ends.
     TRY(sandbox::unshare_mounts());
 
-    host_ = TRY(pool::Host::make(std::move(resolver)));
+    host_ = TRY(pool::Host::make(std::move(platform), std::move(resolver)));
     signal_watch_ =
         TRY(host_->loop->watch(signals_.get(), EPOLLIN, [this](uint32_t) { on_signal(); }));
     if (!one_shot_) TRY(listen());

@@ -1,4 +1,5 @@
-// The daemon, from start-up to shutdown. Runs as root, and loads no user code.
+// The daemon, from start-up to shutdown. Runs as root or in a user namespace, and loads no user
+// code.
 #pragma once
 
 #include <string>
@@ -6,6 +7,7 @@
 #include "base/fd.h"
 #include "policy/config.h"
 #include "shim/plan/resolver.h"
+#include "shim/platform/protections.h"
 #include "shim/telemetry/telemetry.h"
 
 namespace brood::daemon {
@@ -16,6 +18,7 @@ struct Settings {
   std::string socket_path;
   Duration drain_time = std::chrono::seconds(10);
   telemetry::Settings telemetry;
+  platform::ProtectionSet waived;  // by --allow-unenforced
   // For `brood run` without a daemon: the one connection, in place of a socket file.
   Fd only_client;
 };

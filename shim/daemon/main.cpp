@@ -9,6 +9,7 @@
 #include "policy/seccomp/seccomp.h"
 #include "shim/daemon/check.h"
 #include "shim/daemon/daemon.h"
+#include "shim/daemon/doctor.h"
 #include "shim/flags/flags.h"
 #include "shim/protocol/locations.h"
 #include "shim/protocol/reply.h"
@@ -25,10 +26,18 @@ Result<Config> load_config(const std::string& path) {
   return config;
 }
 
+// Those of the environment, and then `more`.
+Result<platform::ProtectionSet> waived_protections(const std::string& more = "") {
+  const char* names = getenv(protocol::kUnenforcedVariable);
+  return context(platform::parse_protections(fmt::format("{},{}", names ? names : "", more)),
+                 "--allow-unenforced");
+}
+
 Result<> serve_command(Arguments arguments) {
   Settings settings{.state_folder = protocol::default_state_folder(),
                     .socket_path = protocol::named_socket().value_or(protocol::default_socket())};
   bool quiet = false;
+  std::string waived;
   flags::Command command{
       .usage = "serve [FILE.rc] [FLAG...]",
       .summary =
@@ -39,6 +48,7 @@ Result<> serve_command(Arguments arguments) {
                 flags::text("metrics-file", "FILE", "keep the metrics there too, for node_exporter",
                             settings.telemetry.metrics_file),
                 flags::toggle("no-job-log", "do not log a line for each job", quiet),
+                flags::text("allow-unenforced", "NAME,...", protocol::kUnenforcedHelp, waived),
                 {"drain", "DURATION", "how long jobs may run on after SIGTERM (10s)",
                  [&](std::string_view text) {
                    return parse_duration(text).map(
@@ -46,6 +56,7 @@ Result<> serve_command(Arguments arguments) {
                  }}},
       .most_operands = 1};
   std::vector<std::string> files = TRY(command.parse(arguments));
+  settings.waived = TRY(waived_protections(waived));
   settings.config = files.empty() ? default_config() : TRY(load_config(files[0]));
   settings.telemetry.log_jobs = !quiet;
   return serve(std::move(settings));
@@ -66,8 +77,10 @@ Result<> check_command(Arguments arguments) {
 Result<> one_shot_command(Arguments arguments) {
   if (arguments.size() != 1) return fail("one-shot needs the state folder");
   TRY(check(fcntl(message::kChannelFd, F_SETFD, FD_CLOEXEC), "find the client"));
+  platform::ProtectionSet waived = TRY(waived_protections());
   return serve({.config = default_config(),
                 .state_folder = arguments[0],
+                .waived = waived,
                 .only_client = Fd(message::kChannelFd)});
 }
 
@@ -81,6 +94,7 @@ Result<> write_profile_command(Arguments arguments) {
 constexpr std::pair<std::string_view, Result<> (*)(Arguments)> kCommands[] = {
     {"serve", serve_command},
     {"check", check_command},
+    {"doctor", doctor_command},
     {"one-shot", one_shot_command},
     {"write-profile", write_profile_command},
 };

@@ -47,7 +47,7 @@ Result<> Server::admit_client(Fd& socket) {
   socklen_t size = sizeof credentials;
   TRY(check(getsockopt(socket.get(), SOL_SOCKET, SO_PEERCRED, &credentials, &size),
             "identify peer"));
-  Peer peer = identify_peer(config_, credentials.uid, geteuid());
+  Peer peer = identify_peer(config_, TRY(host_.peer_uid(credentials.uid)), host_.operator_uid());
   if (!peer.may_connect()) {
     return fail("permission denied: uid {} is neither the daemon's owner nor a tenant's peer",
                 peer.uid);
@@ -149,6 +149,7 @@ Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
   if (one_shot_) granted = std::exchange(request.options.capabilities, std::nullopt);
   Description description =
       TRY(authorize(peer, zygote, tenants_.config_of(request.tenant), request.options));
+  TRY(host_.protections.require(request.options));
   if (granted) description.capabilities = granted;
   return jobs::Order{std::move(request), std::move(description), found->second.get(),
                      std::move(stdio), std::move(console)};

@@ -5,6 +5,8 @@
 
 #include <vector>
 
+#include "base/rusage.h"
+
 namespace brood::events {
 
 Subscription Children::watch(pid_t pid, pid_t parent, Handler handler) {
@@ -21,7 +23,7 @@ void Children::reap() {
   rusage usage{};
   // A worker thread waits for the programs that it starts.
   for (pid_t pid = 0; (pid = wait4(-1, &status, WNOHANG | __WNOTHREAD, &usage)) > 0;) {
-    deliver(pid, Exit{status, static_cast<uint64_t>(usage.ru_maxrss) << 10});
+    deliver(pid, Exit{status, static_cast<uint64_t>(usage.ru_maxrss) << 10, cpu_time(usage)});
   }
 }
 

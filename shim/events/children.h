@@ -15,6 +15,7 @@ namespace brood::events {
 struct Exit {
   int status = 0;
   uint64_t peak_rss_bytes = 0;
+  std::chrono::microseconds cpu{};  // with that of the children that it waited for
 };
 
 class Children {

@@ -63,11 +63,12 @@ void Job::on_provisioned(Result<Provisions> provisions) {
 Result<> Job::launch() {
   pool::Sandbox& sandbox = *have_.sandbox;
   if (sandbox.payload_has_exited()) return fail_code(EPIPE, "reach the spare");
-  plan::Account account{host_.ids.guest(sandbox.pid()), "job"};
+  plan::Account account{sandbox.guest_uid(), "job"};
   if (have_.tenant) account = {have_.tenant->uid(), order_.request.tenant->str()};
   sandbox::Launch plan =
       TRY(plan::plan_launch({order_.description, have_.resolved, sandbox.blueprint(), account,
                              have_.tenant ? have_.tenant->files() : -1}));
+  TRY(host_.check_identity(plan.identity));
   plan.argv = order_.request.argv;
   // What goes to a terminal cannot be counted.
   if (Fd console = std::move(order_.console); console && !order_.description.output) {
@@ -180,7 +181,8 @@ void Job::wind_up() {
   pool::Sandbox& sandbox = *have_.sandbox;
   Result<cgroups::Usage> usage = sandbox.cgroup().usage();
   // `writepid` may have taken the job out of the cgroup that counts its tasks.
-  if (usage && usage->tasks == 0 && order_.description.writepid.empty()) return conclude(usage);
+  bool counted = usage && usage->counts_tasks && order_.description.writepid.empty();
+  if (counted && usage->tasks == 0) return conclude(usage);
   kill_sandbox();
   auto watch = host_.loop->watch(sandbox.keeper(), EPOLLIN,
                                  [this](uint32_t) { conclude(have_.sandbox->cgroup().usage()); });
@@ -203,6 +205,7 @@ void Job::conclude(Result<cgroups::Usage> usage) {
     evidence.usage.memory_peak_bytes =
         std::max(evidence.usage.memory_peak_bytes, exit_->peak_rss_bytes);
   }
+  if (exit_ && !evidence.usage.counts_cpu) evidence.usage.cpu = exit_->cpu;
   protocol::Outcome outcome{judge(evidence)};
   if (!started_ && outcome.verdict == Verdict::kError) return report(fail("{}", outcome.message));
   if (!started_ && (outcome.verdict == Verdict::kExit || outcome.verdict == Verdict::kOk)) {
@@ -216,6 +219,7 @@ void Job::conclude(Result<cgroups::Usage> usage) {
     outcome.steps = {std::chrono::ceil<Duration>(have_.sandbox->build_time()),
                      between(launched_, *started_), between(ended_, Clock::now())};
   }
+  outcome.unenforced = host_.protections.unenforced(order_.description);
   outcome.captured = std::move(captured);
   if (order_.request.learn) outcome.learned.emplace(learned_.begin(), learned_.end());
   report(std::move(outcome));

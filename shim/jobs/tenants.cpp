@@ -57,7 +57,7 @@ Result<std::unique_ptr<Tenants>> Tenants::make(pool::Host& host, const Config& c
 }
 
 Result<> Tenants::open_state() {
-  state::UidRange uids{host_.ids.first_tenant, host_.ids.tenant_count};
+  state::UidRange uids{host_.ids.tenants.first, host_.ids.tenants.count};
   if (!state_) state_ = TRY(state::StateFolder::open(path_, holder_, uids));
   return {};
 }
@@ -88,7 +88,9 @@ events::Subscription Tenants::open(const TenantName& name, Opened done) {
 Result<std::shared_ptr<Tenant>> Tenants::load(const TenantName& name) {
   TRY(open_state());
   const TenantConfig* config = config_of(name);
-  state::Storage storage = TRY(state_->open_tenant(name, config ? config->quota : std::nullopt));
+  bool has_quota = config != nullptr && !host_.protections.lack(platform::kQuota);
+  state::Storage storage = TRY(state_->open_tenant(name, has_quota ? config->quota : std::nullopt));
+  TRY(context(host_.check_tenant_uid(storage.uid), "tenant {}", name.str()));
 
   cgroups::Limits ceilings = config ? plan::cgroup_limits(config->options) : cgroups::Limits{};
   ceilings.cpuset.reset();  // each job has its own, which bounds them all

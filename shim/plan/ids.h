@@ -1,21 +1,54 @@
-// The uids that Brood gives out. Each is also its holder's gid.
-//
-// They lie in a range that neither Debian nor systemd assigns, far above users and subordinate ids.
+// The uids that Brood gives out. Each is also its holder's gid. For the daemon's loop only.
 #pragma once
 
 #include <sys/types.h>
 
+#include <deque>
+#include <memory>
+#include <optional>
+#include <span>
+#include <vector>
+
+#include "base/fd.h"
+
 namespace brood::plan {
 
-struct Ids {
-  uid_t gateway = 1'899'999'999;
-  uid_t zygote = 1'900'000'000;
-  uid_t first_tenant = 1'900'000'001;
-  uid_t tenant_count = 9'999'999;
-  uid_t first_guest = 1'910'000'000;
+struct IdRange {
+  uid_t first = 0;
+  uid_t count = 0;
 
-  // For a job without a tenant. No two live jobs on a host have one pid, so none share a uid.
-  uid_t guest(pid_t pid) const { return first_guest + pid; }
+  uint64_t end() const { return uint64_t{first} + count; }
+  bool holds(uid_t id) const { return id >= first && id < end(); }
+};
+
+// The uid of a job without a tenant. No other job has it while a copy of this lives.
+using GuestUid = std::shared_ptr<const uid_t>;
+
+class Ids {
+ public:
+  // Empty if `free` has too few. Daemons that have the same ids must give the same `owner`.
+  static std::optional<Ids> among(std::span<const IdRange> free, uid_t owner);
+  // Everything runs as `uid`.
+  static Ids only(uid_t uid);
+
+  uid_t gateway = 0;
+  uid_t zygote = 0;
+  IdRange tenants;  // empty where they all have the daemon's uid
+
+  Result<GuestUid> lend(pid_t spare);
+  // Whether a zygote, a gateway or a guest may be given `uid`.
+  bool lends(uid_t uid) const { return uid == gateway || uid == zygote || guests_.holds(uid); }
+
+ private:
+  struct Stock {
+    uid_t owner = 0;
+    std::deque<uid_t> idle;
+    std::vector<Fd> claims;
+  };
+  Result<> claim_block();
+
+  IdRange guests_;
+  std::shared_ptr<Stock> stock_;  // where the range is too small to have a uid for every pid
 };
 
 }  // namespace brood::plan

@@ -1,7 +1,9 @@
 #include "shim/plan/root_plan.h"
 
 #include <glob.h>
+#include <sys/mount.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 
 #include <algorithm>
 
@@ -122,6 +124,7 @@ class Planner {
 
     RootEntry proc = TRY(mount_entry(RootEntry::kFilesystem, "proc", "/proc",
                                      "nosuid,nodev,noexec,hidepid=invisible"));
+    proc.attributes |= proc_atime_attributes();
     RootEntry terminals = TRY(mount_entry(RootEntry::kFilesystem, "devpts", "/dev/pts",
                                           "nosuid,noexec,ptmxmode=0666,mode=0620,max=64"));
     // In a user namespace, a job's /proc can be mounted only where another is in sight.
@@ -187,7 +190,10 @@ Result<GatewayRoot> plan_gateway_root() {
   Result<std::string> program =
       find_program("slirp4netns", search_path ? search_path : "/usr/bin").and_then(real_path);
   if (!program) return fail("slirp4netns is not in PATH: install the package of that name");
-  TRY(check(access("/dev/net/tun", R_OK | W_OK), "open /dev/net/tun"));
+  if (Result<Fd> tun = open_file("/dev/net/tun", O_RDWR); !tun) {
+    return fail("{} (run modprobe tun, and give it mode 666; give a container the device)",
+                tun.error().message);
+  }
 
   Planner planner;
   TRY(planner.add_host_system());
@@ -201,6 +207,14 @@ Result<GatewayRoot> plan_gateway_root() {
 }
 
 }  // namespace
+
+uint64_t proc_atime_attributes() {
+  struct statvfs present {};
+  if (statvfs("/proc", &present) != 0) return 0;
+  uint64_t folders = (present.f_flag & ST_NODIRATIME) != 0 ? MOUNT_ATTR_NODIRATIME : 0;
+  if ((present.f_flag & ST_NOATIME) != 0) return folders | MOUNT_ATTR_NOATIME;
+  return (present.f_flag & ST_RELATIME) != 0 ? folders : folders | MOUNT_ATTR_STRICTATIME;
+}
 
 Result<Root> plan_root(const Description& description, const std::vector<std::string>& shared_paths,
                        bool runs_as_root) {

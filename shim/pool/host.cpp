@@ -2,9 +2,8 @@
 
 namespace brood::pool {
 
-Result<std::unique_ptr<Host>> Host::make(plan::Resolver resolver) {
-  auto host = std::make_unique<Host>();
-  host->cgroup = TRY(cgroups::claim_group());
+Result<std::unique_ptr<Host>> Host::make(platform::Platform platform, plan::Resolver resolver) {
+  auto host = std::make_unique<Host>(Host{std::move(platform)});
   host->resolver = std::move(resolver);
   host->loop = TRY(events::Loop::make());
   host->cgroup_worker = TRY(events::Worker::make(*host->loop, "brood-cgroups"));

@@ -1,27 +1,24 @@
-// What the daemon's parts share: the loop, its worker threads, the builder and the top cgroup.
+// What the daemon's parts share: the platform, the loop, its worker threads and the builder.
 #pragma once
 
 #include <memory>
 #include <string>
 #include <vector>
 
-#include "cgroups/cgroups.h"
 #include "shim/events/children.h"
 #include "shim/events/worker.h"
-#include "shim/plan/ids.h"
 #include "shim/plan/resolver.h"
+#include "shim/platform/platform.h"
 #include "shim/pool/builder.h"
 #include "shim/pool/janitor.h"
 
 namespace brood::pool {
 
 // Members end in reverse order: the workers finish removing job cgroups before their parent goes.
-struct Host {
-  // Claims the daemon's cgroup, and starts the threads.
-  static Result<std::unique_ptr<Host>> make(plan::Resolver resolver);
+struct Host : platform::Platform {
+  // Starts the threads.
+  static Result<std::unique_ptr<Host>> make(platform::Platform platform, plan::Resolver resolver);
 
-  std::shared_ptr<cgroups::Group> cgroup;
-  plan::Ids ids;
   plan::Resolver resolver;
   std::unique_ptr<events::Loop> loop;
   events::Children children;

@@ -88,6 +88,9 @@ Result<> Sandbox::request_fork() {
 }
 
 void Sandbox::on_forked(message::Forked forked, pid_t zygote) {
+  Result<plan::GuestUid> uid = host_.ids.lend(forked.pid);
+  if (!uid) return owner_->on_failure(*this, uid.error().message);
+  guest_uid_ = std::move(*uid);
   pid_ = forked.pid;
   spare_ = std::move(forked.pidfd);
   exit_watch_ = host_.children.watch(pid_, zygote, [this](auto exit) { on_spare_exit(exit); });

@@ -52,6 +52,7 @@ class Sandbox {
   uint64_t id() const { return id_; }
   pid_t pid() const { return pid_; }
   events::Clock::duration build_time() const { return parked_ - begun_; }
+  uid_t guest_uid() const { return *guest_uid_; }
   int keeper() const { return keeper_.get(); }
   int seccomp_listener() const { return listener_.get(); }
   const plan::Blueprint& blueprint() const { return *blueprint_; }
@@ -80,6 +81,7 @@ class Sandbox {
 
   events::Link<message::FromSpare, message::ToSpare> spare_link_;
   pid_t pid_ = 0;
+  plan::GuestUid guest_uid_;
   Fd spare_;
   events::Subscription exit_watch_;
   Fd listener_;

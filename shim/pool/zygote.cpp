@@ -86,7 +86,8 @@ void Zygote::on_message(message::FromZygote news) {
   std::visit(Overloaded{
                  [&](message::Exited& exited) {
                    auto peak = static_cast<uint64_t>(exited.peak_rss_kib) << 10;
-                   host_.children.deliver(exited.pid, events::Exit{exited.status, peak});
+                   events::Exit exit{exited.status, peak, exited.cpu};
+                   host_.children.deliver(exited.pid, exit);
                  },
                  [&](message::Forked& forked) { pool_.on_forked(std::move(forked)); },
                  [&](message::Preloading& progress) {

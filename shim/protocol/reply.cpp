@@ -66,6 +66,7 @@ std::string finished_line(std::string_view tag, const Outcome& outcome) {
   if (outcome.signal) members["signal"] = *outcome.signal;
   if (!outcome.syscall.empty()) members["syscall"] = outcome.syscall;
   if (!outcome.message.empty()) members["message"] = outcome.message;
+  if (!outcome.unenforced.empty()) members["unenforced"] = outcome.unenforced;
   if (outcome.learned) members["syscalls"] = *outcome.learned;
   if (outcome.captured) {
     add_stream(members, "stdout", outcome.captured->out);

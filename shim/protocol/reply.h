@@ -42,6 +42,7 @@ struct Summary {
   Duration queued{};
   uint64_t memory_peak_bytes = 0;
   bool warm = false;
+  std::vector<std::string_view> unenforced;  // the protections that the job went without
 
   // For the metrics, if the payload ran.
   struct Steps {

@@ -49,6 +49,16 @@ Result<> write_sets(const CapabilitySets& sets) {
   return fail_code(code, "set capabilities");
 }
 
+Result<> set_groups(const std::vector<gid_t>& groups) {
+  Result<int> set = check(setgroups(groups.size(), groups.data()), "set groups");
+  // In a user namespace with no subordinate ids, the kernel lets nobody drop the user's groups.
+  if (!set && set.error().code == EPERM && groups.empty() &&
+      TRY(current_capabilities()).effective.has(CAP_SETGID)) {
+    return {};
+  }
+  return set.map([](int) {});
+}
+
 }  // namespace
 
 Result<CapabilitySets> current_capabilities() {
@@ -95,7 +105,7 @@ Result<> limit_bounding_set(Capabilities keep) {
 }
 
 Result<> switch_identity(const Identity& identity) {
-  TRY(check(setgroups(identity.groups.size(), identity.groups.data()), "set groups"));
+  TRY(set_groups(identity.groups));
   return switch_ids(identity.uid, identity.gid);
 }
 

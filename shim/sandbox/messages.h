@@ -150,6 +150,7 @@ struct Exited {
   pid_t pid = 0;
   int status = 0;
   int64_t peak_rss_kib = 0;
+  Duration cpu{};
 };
 
 using ToZygote = std::variant<Exec, Welcome, Fork>;

@@ -54,8 +54,9 @@ class Scratch {
   }
 
   // A throwaway writable layer over `rootfs`, which itself is never written.
-  Result<Fd> overlay(int rootfs) const {
+  Result<Fd> overlay(int rootfs, const std::vector<RootEntry>& entries) const {
     TRY(make_folder(top_.get(), "upper", 0755));
+    for (const RootEntry& entry : entries) TRY(take_over(rootfs, parent_of(entry.target)));
     TRY(make_folder(top_.get(), "work", 0700));
     // By descriptor, since overlayfs gives ':' and ',' in a path a meaning.
     return new_filesystem("overlay",
@@ -87,6 +88,21 @@ class Scratch {
   }
 
  private:
+  // In a user namespace, nothing can be added to a folder whose owner is not mapped. So the layer
+  // gets its own in place of each such folder on the way to `path`.
+  Result<> take_over(int rootfs, const std::string& path) const {
+    constexpr uid_t kUnmapped = 65534;
+    if (path == "/") return {};
+    TRY(take_over(rootfs, parent_of(path)));
+    Result<Fd> folder = open_in_root(rootfs, path, O_PATH | O_DIRECTORY, RESOLVE_NO_SYMLINKS);
+    struct stat info {};
+    if (!folder || fstat(folder->get(), &info) != 0 || info.st_uid != kUnmapped) return {};
+    Fd upper = TRY(open_at(top_.get(), "upper", O_PATH | O_DIRECTORY));
+    Fd own_folder = TRY(make_in_root(upper.get(), path, Node::kFolder));
+    TRY(check(fchmodat(own_folder.get(), ".", info.st_mode & ALLPERMS, 0), "make {}", path));
+    return {};
+  }
+
   Result<> add_folder(const std::string& target, mode_t mode) {
     TRY(make_folder(top_.get(), name_of(target).c_str(), mode));
     return add(folders_, target);
@@ -214,7 +230,7 @@ Result<> build_root(const RootPlan& plan, const FurnishPlan& furnishing) {
   Fd rootfs;
   if (!plan.rootfs.empty()) rootfs = TRY(open_file(plan.rootfs, O_PATH | O_DIRECTORY));
   Scratch scratch = TRY(Scratch::make(furnishing));
-  Fd root = TRY(rootfs ? scratch.overlay(rootfs.get()) : empty_root());
+  Fd root = TRY(rootfs ? scratch.overlay(rootfs.get(), plan.entries) : empty_root());
   TRY(fill_and_enter(root.get(), plan, sources));
   TRY(furnish(furnishing, scratch, TRY(clone_binds(furnishing))));
   return rootfs ? Result<>() : seal(root.get());

@@ -202,7 +202,7 @@ class OpenStateFolder final : public StateFolder {
     Folder tenant = TRY(tenants_.make(kNewTenant));
     Folder root = TRY(make_store(tenant, quota, nullptr));
     // Late, so that a quota that cannot be had spends no uid; but before any file bears it.
-    uid_t uid = TRY(spend_uid(tenants_, uids_));
+    uid_t uid = uids_.count == 0 ? geteuid() : TRY(spend_uid(tenants_, uids_));
     Folder files = TRY(root.open(kFiles));
     TRY(check(fchown(files.fd(), uid, uid), "give it to uid {}", uid));
     TRY(files.sync());

@@ -16,6 +16,7 @@
 namespace brood::state {
 
 // The uids that new tenants are given, each once only. A tenant's gid is its uid.
+// With an empty range, they all have the caller's.
 struct UidRange {
   uid_t first = 0;
   uid_t count = 0;

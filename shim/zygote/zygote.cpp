@@ -14,6 +14,7 @@
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/process.h"
+#include "base/rusage.h"
 #include "base/text.h"
 #include "shim/zygote/spare.h"
 
@@ -144,8 +145,9 @@ void Zygote::on_forking() {
 void Zygote::on_forked() {
   if (!forking_) return;
   // Before other handlers run: no thread can start while children would go to another namespace.
-  if (Result<> back = enter_pid_namespace(own_pid_namespace_.get()); !back)
-    fail(back.error().message);
+  // A rootless zygote may not go back, and goes straight from one sandbox's namespace to the next.
+  Result<> back = enter_pid_namespace(own_pid_namespace_.get());
+  if (!back && back.error().code != EPERM) fail(back.error().message);
   // A library that was loaded before this one stops its threads after on_forking has looked.
   if (!forked_alone_) unclean_ = cleanliness_.find_thread();
 }
@@ -172,7 +174,7 @@ Result<> Zygote::report_exits(int signals) const {
   int status = 0;
   rusage usage{};
   for (pid_t pid = 0; (pid = wait4(-1, &status, WNOHANG, &usage)) > 0;) {
-    TRY(daemon_.send(message::Exited{pid, status, usage.ru_maxrss}));
+    TRY(daemon_.send(message::Exited{pid, status, usage.ru_maxrss, cpu_time(usage)}));
   }
   return {};
 }

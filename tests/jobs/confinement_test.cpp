@@ -154,7 +154,8 @@ Test(no_privilege, a_read_only_bind_covers_its_submounts) {
       "{1} run --bind {0}/data:/data:rw -- touch /data/sub/b; ls {0}/data/sub",
       site.path(), built("bin/brood"));
   Words unshare = geteuid() == 0 ? Words{"unshare", "-m"} : Words{"unshare", "-rm"};
-  Finished done = Command(unshare + Words{"sh", "-c", script}).finish();
+  Words no_warning = {"BROOD_ALLOW_UNENFORCED=memory,pids,uids"};  // `unshare -r` has none of these
+  Finished done = Command(unshare + Words{"sh", "-c", script}, no_warning).finish();
   expect_equal(done.out + done.err, "2\nb\n");
 }
 

@@ -7,6 +7,7 @@
 #include "base/files.h"
 #include "base/text.h"
 #include "tests/network/world.h"
+#include "tests/support/ordinary_user.h"
 
 namespace brood::test {
 namespace {
@@ -142,6 +143,15 @@ Test(outbound, is_ready_in_a_warm_spare) {
   Job job = world.python(World::client("print(ask(FAR))"));
   job.prints("far\n");
   expect_equal(job.report.text("warm"), "true");
+}
+
+Test(outbound, works_for_an_ordinary_user) {
+  for (Subordinates subordinates : {Subordinates::kGranted, Subordinates::kNone}) {
+    World world;
+    act_as_ordinary_user(world, subordinates);
+    shell("mount -t tmpfs none /dev/net && mknod -m 666 /dev/net/tun c 10 200");  // as udev has it
+    world.outbound("print(ask('far.test'), ask('192.0.0.2'))").prints("far none\n");
+  }
 }
 
 Test(outbound, runs_its_helpers_without_privilege_or_the_hosts_files) {

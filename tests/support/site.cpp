@@ -15,10 +15,6 @@ std::string describe(const Job& job) {
                      job.report.text());
 }
 
-void skip_without_root() {
-  if (geteuid() != 0) cr_skip_test("making sandboxes needs root");
-}
-
 }  // namespace
 
 void Job::prints(std::string_view wanted, const char* file, int line) const {
@@ -36,8 +32,6 @@ void Job::refused(std::string_view naming, const char* file, int line) const {
   fail_test(file, line,
             fmt::format("wanted a refusal naming [{}], got {}", naming, describe(*this)));
 }
-
-Site::Site() { skip_without_root(); }
 
 Site::~Site() {
   if (daemon_ == 0) return;
@@ -72,10 +66,9 @@ Words Site::environment() const {
 void Site::launch(const std::string& config, const Words& flags) {
   has_served_ = true;
   Fd log = must(open_file(path("log"), O_WRONLY | O_CREAT | O_TRUNC | O_APPEND, 0600));
-  daemon_ =
-      must(spawn({.argv = Words{built("bin/brood"), "serve", write("site.rc", config)} + flags,
-                  .env = environment() + Words{"PATH=/usr/sbin:/usr/bin:/sbin:/bin"},
-                  .fds = {-1, log.get(), log.get()}}));
+  daemon_ = must(spawn({.argv = brood_ + Words{"serve", write("site.rc", config)} + flags,
+                        .env = environment() + Words{"PATH=/usr/sbin:/usr/bin:/sbin:/bin"},
+                        .fds = {-1, log.get(), log.get()}}));
 }
 
 void Site::serve(const std::string& config, const Words& flags) {
@@ -103,7 +96,7 @@ int Site::stop(int signal) {
 std::string Site::log() const { return must(read_file(path("log"))); }
 
 Command Site::start_brood(const Words& arguments) const {
-  return Command(Words{built("bin/brood")} + arguments, environment());
+  return Command(brood_ + arguments, environment());
 }
 
 Command Site::start(const Words& argv, const Words& flags) const {

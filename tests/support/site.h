@@ -29,13 +29,15 @@ struct Job : Finished {
 
 class Site : public TempDir {
  public:
-  // Skips the test if this user cannot make sandboxes.
-  Site();
+  Site() = default;
   ~Site();
 
   // Compiles C source. A plugin is a shared library; a program links the zygote library.
   std::string plugin(const std::string& name, const std::string& source) const;
   std::string program(const std::string& name, const std::string& source) const;
+
+  // Puts another command in place of `brood`. It must end in an exec, so that the pid stays.
+  void start_brood_by(Words command) { brood_ = std::move(command); }
 
   // Starts a daemon and waits until it is ready. Without one, jobs are one-shot.
   void serve(const std::string& config = "", const Words& flags = {});
@@ -65,6 +67,7 @@ class Site : public TempDir {
   void launch(const std::string& config, const Words& flags);
   Words environment() const;
 
+  Words brood_ = {built("bin/brood")};
   pid_t daemon_ = 0;
   bool has_served_ = false;
 };

@@ -15,10 +15,25 @@ from ._outcome import BroodError, Busy, Refused
 
 Stream = Union[None, int, IO[Any]]
 
-DEFAULT_SOCKET = "/run/brood/brood.sock"
+_SYSTEM_SOCKET = "/run/brood/brood.sock"
 _LONGEST_ADDRESS = 107
 _CHUNK_BYTES = 1 << 16
 _KILL = b'{"op":"kill","tag":1,"signal":9}\n'
+
+
+def default_socket() -> str:
+    """The socket of this user's own daemon if there is one, or else the system's."""
+    places = {
+        "XDG_RUNTIME_DIR": "brood",
+        "XDG_STATE_HOME": "brood",
+        "HOME": ".local/state/brood",
+    }
+    for variable, folder in places.items():
+        base = os.environ.get(variable, "")
+        if os.path.isabs(base):
+            own = os.path.join(base, folder, "brood.sock")
+            return own if os.geteuid() != 0 and os.path.exists(own) else _SYSTEM_SOCKET
+    return _SYSTEM_SOCKET
 
 
 def _connect(connection: socket.socket, path: str) -> None:

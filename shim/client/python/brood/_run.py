@@ -10,7 +10,7 @@ import select
 from subprocess import DEVNULL, PIPE
 from typing import TYPE_CHECKING, Any, Callable, Mapping, Sequence, TypeVar, Union
 
-from ._exchange import DEFAULT_SOCKET, Exchange, Stream
+from ._exchange import Exchange, Stream, default_socket
 from ._outcome import BroodError, CompletedJob, JobTimeout
 
 if TYPE_CHECKING:
@@ -74,7 +74,7 @@ class _Job:
         if capture_output and (stdout is not None or stderr is not None):
             raise ValueError("give capture_output, or stdout and stderr, not both")
         self.args, self.timeout, self.check = args, timeout, check
-        self.socket = os.fspath(socket or os.environ.get("BROOD_SOCKET") or DEFAULT_SOCKET)
+        self.socket = os.fspath(socket or os.environ.get("BROOD_SOCKET") or default_socket())
         self.is_text = bool(text or encoding or errors)
         self.encoding = encoding or locale.getpreferredencoding(False)
         self.errors = errors

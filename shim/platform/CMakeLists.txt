@@ -1,0 +1,1 @@
+brood_library(brood_platform brood_plan)

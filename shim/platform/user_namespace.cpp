@@ -1,0 +1,146 @@
+#include "shim/platform/user_namespace.h"
+
+#include <sched.h>
+#include <sys/wait.h>
+
+#include <algorithm>
+
+#include "base/files.h"
+#include "base/paths.h"
+#include "base/process.h"
+#include "base/text.h"
+#include "policy/accounts.h"
+#include "shim/platform/facilities.h"
+#include "shim/platform/id_map.h"
+#include "shim/platform/trial.h"
+#include "shim/sandbox/credentials.h"
+#include "shim/sandbox/mounts.h"
+
+namespace brood::platform {
+namespace {
+
+// The uid inside of one who cannot keep theirs: it is 0, or the one that all strangers appear as.
+constexpr uid_t kStandIn = 1000;
+
+// The largest range that /etc/subuid or /etc/subgid grants.
+plan::IdRange granted_in(const char* file, const std::string& user) {
+  std::string text = read_file(file).value_or("");
+  plan::IdRange largest;
+  for (std::string_view line : split(text, '\n')) {
+    std::vector<std::string_view> fields = split(trim(line), ':');
+    if (fields.size() != 3 || (fields[0] != user && to_number<uid_t>(fields[0]) != geteuid())) {
+      continue;
+    }
+    std::optional<uid_t> first = to_number<uid_t>(fields[1]);
+    std::optional<uid_t> count = to_number<uid_t>(fields[2]);
+    if (first && count > largest.count) largest = {*first, *count};
+  }
+  return largest;
+}
+
+using CommandLine = std::vector<std::string>;
+
+Result<CommandLine> mapping_command(const char* program, uid_t inside, uid_t own,
+                                    plan::IdRange granted) {
+  const char* search_path = getenv("PATH");
+  Result<std::string> path = find_program(program, search_path ? search_path : "/usr/bin:/bin");
+  if (!path) return fail("{} is not in PATH (install the package uidmap)", program);
+
+  uid_t below = std::min(inside, granted.count);
+  const IdMap::Extent extents[] = {{{0, below}, granted.first},
+                                   {{inside, 1}, own},
+                                   {{inside + 1, granted.count - below}, granted.first + below}};
+  CommandLine command = {*path, std::to_string(getpid())};
+  for (auto [range, outside] : extents) {
+    if (range.count == 0) continue;
+    for (uid_t number : {range.first, outside, range.count}) {
+      command.push_back(std::to_string(number));
+    }
+  }
+  return command;
+}
+
+Result<std::vector<CommandLine>> mapping_commands(uid_t inside) {
+  std::string user = find_user(std::to_string(geteuid())).value_or(User{}).name;
+  if (user.empty()) user = std::to_string(geteuid());
+  plan::IdRange uids = granted_in("/etc/subuid", user);
+  plan::IdRange gids = granted_in("/etc/subgid", user);
+  if (uids.count == 0 || gids.count == 0) {
+    return fail(
+        "user {0} has no subordinate ids (as root, pick a range that /etc/subuid leaves free, and "
+        "run: usermod --add-subuids 100000-165535 --add-subgids 100000-165535 {0})",
+        user);
+  }
+  CommandLine for_groups = TRY(mapping_command("newgidmap", inside, getegid(), gids));
+  CommandLine for_users = TRY(mapping_command("newuidmap", inside, geteuid(), uids));
+  return std::vector{for_groups, for_users};
+}
+
+Result<> run(const CommandLine& command) {
+  Pipe errors = TRY(make_pipe());
+  pid_t pid = TRY(spawn({.argv = command, .fds = {-1, -1, errors.write.get()}}));
+  errors.write.reset();
+  std::string said = TRY(read_all(errors.read.get()));
+  int status = 0;
+  TRY(check(waitpid(pid, &status, 0), "wait for {}", command[0]));
+  if (status == 0) return {};
+  return fail(
+      "{} {}: {} (it must be set-user-ID root, which no_new_privs and nosuid mounts prevent)",
+      command[0], describe_status(status), printable(trim(said)));
+}
+
+// Returns the outcome of mapping the subordinate ids, which only a process outside can do.
+Result<Result<>> unshare_and_map(const std::vector<CommandLine>& commands) {
+  Pipe go = TRY(make_pipe());
+  Trial mapper = TRY(Trial::start([&]() -> Result<> {
+    go.write.reset();
+    if (TRY(read_all(go.read.get())).empty()) return {};
+    for (const CommandLine& command : commands) TRY(run(command));
+    return {};
+  }));
+  Result<int> made = check(unshare(CLONE_NEWUSER), "make a user namespace");
+  if (made) (void)write_all(go.write.get(), "!");
+  go.write.reset();
+  Result<> mapped = mapper.finish();
+  TRY(std::move(made));
+  return Result<Result<>>(tl::in_place, std::move(mapped));
+}
+
+// Writes whichever of the two maps is still empty.
+Result<> map_own_ids(uid_t inside, uid_t uid, gid_t gid) {
+  if (TRY(read_file("/proc/self/gid_map")).empty()) {
+    TRY(write_file_at(AT_FDCWD, "/proc/self/setgroups", "deny"));
+    TRY(write_file_at(AT_FDCWD, "/proc/self/gid_map", fmt::format("{} {} 1", inside, gid)));
+  }
+  if (!TRY(read_file("/proc/self/uid_map")).empty()) return {};
+  return write_file_at(AT_FDCWD, "/proc/self/uid_map", fmt::format("{} {} 1", inside, uid));
+}
+
+Result<UserNamespace> enter() {
+  uid_t uid = geteuid();
+  gid_t gid = getegid();
+  uid_t inside = uid == 0 || uid == unmapped_uid() ? kStandIn : uid;
+
+  Result<std::vector<CommandLine>> commands = mapping_commands(inside);
+  if (!commands) TRY(check(unshare(CLONE_NEWUSER), "make a user namespace"));
+  Result<> mapped = commands ? TRY(unshare_and_map(*commands)) : Failure(commands.error());
+  if (!mapped) TRY(map_own_ids(inside, uid, gid));
+
+  Capabilities held = TRY(sandbox::current_capabilities()).permitted;
+  TRY(sandbox::set_capabilities(sandbox::CapabilitySets::all_of(held)));
+  // A security module may grant the namespace, and then refuse every use of it.
+  TRY(sandbox::unshare_mounts());
+  return mapped ? UserNamespace{} : UserNamespace{mapped.error().message};
+}
+
+}  // namespace
+
+Result<UserNamespace> enter_user_namespace() {
+  // Read first: inside, the limit on namespaces is the new one's own.
+  std::string advice = user_namespace_advice();
+  Result<UserNamespace> entered = enter();
+  if (!entered) return fail("{}: {}", entered.error().message, advice);
+  return entered;
+}
+
+}  // namespace brood::platform
