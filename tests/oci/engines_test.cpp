@@ -7,7 +7,8 @@ namespace {
 
 // Both engines keep things in these folders, whatever they are told.
 constexpr const char* kHideHost =
-    "for d in /run /var/lib /dev/shm; do mount -t tmpfs none $d || exit; done\n";
+    "for d in /run /var/lib /dev/shm; do mount -t tmpfs none $d || exit; done\n"
+    "unset XDG_RUNTIME_DIR\n";
 
 std::string with_podman(const std::string& script) {
   return Box().script_in_own_cgroups(kHideHost + podman_prelude("cgroupfs") + script);
