@@ -98,8 +98,9 @@ Result<> Platform::read_maps() {
 bool Platform::choose_ids() {
   std::optional<plan::Ids> chosen =
       plan::Ids::among(free_ids(uids_, gids_, geteuid()), uids_.outside(geteuid()).value_or(0));
-  if (chosen) ids = *std::move(chosen);
-  return chosen.has_value();
+  if (!chosen) return false;
+  ids = *std::move(chosen);
+  return true;
 }
 
 Result<> Platform::check_config(const Config& config) const {

@@ -118,7 +118,8 @@ Test(no_privilege, a_call_through_another_abi_ends_the_job) {
 Test(no_privilege, only_temporary_places_are_writable_and_the_host_is_out_of_sight) {
   Site site;
   site.serve();
-  site.sh("find / -xdev -writable ! -type l ! -exec test -c {} \\; -print | sort; find /usr/bin /etc -maxdepth 1 "
+  site.sh("find / -xdev -writable ! -type l ! -exec test -c {} \\; -print | sort; find /usr/bin "
+          "/etc -maxdepth 1 "
           "-writable ! -type l")
       .prints("/dev/shm\n/storage\n/tmp\n");
   site.sh(fmt::format(

@@ -10,6 +10,8 @@ Test(seclabel, an_apparmor_profile_confines_jobs_with_and_without_an_exec) {
   shell("apparmor_parser --replace --skip-cache " + site.write("profile", R"(
     profile brood-test flags=(attach_disconnected) {
       file,
+      unix,
+      network unix,
       deny /etc/passwd r,
     })"));
   std::string plugin = site.plugin("probe", R"(
