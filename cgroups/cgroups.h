@@ -28,6 +28,10 @@ struct Limits {
   std::optional<uint32_t> millicpus;  // 500 is half of one CPU
   std::optional<std::string> cpuset;  // a list such as "0-2,5"
 
+  // Advice to the kernel, for when the host runs short. cgroup v2 has no swappiness.
+  std::optional<uint64_t> soft_memory_bytes;
+  std::optional<uint64_t> swappiness;
+
   bool operator==(const Limits&) const = default;
 };
 

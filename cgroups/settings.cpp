@@ -66,7 +66,7 @@ Result<> check_swap(const Home& home) {
 
 Controllers controllers_for(const Limits& limits) {
   return Controllers()
-      .set(kMemory, limits.memory_bytes.has_value())
+      .set(kMemory, limits.memory_bytes || limits.soft_memory_bytes || limits.swappiness)
       .set(kPids, limits.tasks.has_value())
       .set(kCpu, limits.millicpus.has_value())
       .set(kCpuset, limits.cpuset.has_value());
@@ -95,6 +95,14 @@ Result<> write_limits(const Home& home, const Writer& write, const Limits& above
   if (to.memory_bytes != from.memory_bytes) {
     TRY(home.layout.unified ? write_memory_v2(home, write, to.memory_bytes)
                             : write_memory_v1(home, write, from.memory_bytes, to.memory_bytes));
+  }
+  if (to.soft_memory_bytes != from.soft_memory_bytes) {
+    TRY(home.layout.unified
+            ? write(kMemory, "memory.low", spell(to.soft_memory_bytes, "0"))
+            : write(kMemory, "memory.soft_limit_in_bytes", spell(to.soft_memory_bytes, "-1")));
+  }
+  if (to.swappiness != from.swappiness && !home.layout.unified) {
+    TRY(write(kMemory, "memory.swappiness", spell(to.swappiness, "0")));
   }
   if (to.tasks != from.tasks) {
     TRY(write(kPids, "pids.max", to.tasks > kMostTasks ? "max" : spell(to.tasks, "max")));

@@ -1,246 +1,193 @@
+// Reads a config's files, and hands each line to its section (policy/sections.h).
+
 #include "policy/config.h"
 
 #include <algorithm>
-#include <span>
+#include <set>
 
+#include "base/files.h"
 #include "base/paths.h"
 #include "base/text.h"
 #include "base/text_file.h"
-#include "policy/accounts.h"
-#include "policy/option_values.h"
+#include "policy/android_only.h"
 #include "policy/options.h"
+#include "policy/sections.h"
 
 namespace brood {
+namespace rc {
 namespace {
 
-constexpr std::string_view kKinds[] = {"exec", "native", "python", "program"};
-constexpr int64_t kMostSpares = 1024;
-constexpr int64_t kMostJobs = 100'000;
-
-using Words = std::span<const std::string>;
-
-// One line of a section, less its keyword.
-struct Setting {
-  Words words;
-  const Location& where;
-  const std::string& folder;
+constexpr std::pair<std::string_view, Result<Section> (*)(Config&, const Setting&)> kSections[] = {
+    {"zygote", begin_zygote},
+    {"tenant", begin_tenant},
+    {"service", begin_service},
+    {"on", begin_action},
 };
 
-// A keyword that only one type of section has.
-template <class Section>
-struct Keyword {
-  std::string_view name;
-  Result<> (*parse)(Section& section, const Setting& setting);
-};
-
-bool names_a_file(std::string_view word) { return word.find('/') != std::string_view::npos; }
-
-Result<> parse_preload(ZygoteConfig& zygote, const Setting& setting) {
-  if (zygote.kind == ZygoteKind::kExec) {
-    return fail("an exec zygote cannot preload, because its jobs replace its memory");
-  }
-  for (const std::string& word : setting.words) {
-    if (word.empty()) return fail("the entry is empty");
-    bool is_file = names_a_file(word) || word.ends_with(".py");
-    zygote.preloads.push_back({is_file ? join_path(setting.folder, word) : word, setting.where});
-  }
-  return {};
-}
-
-Result<> parse_pool(ZygoteConfig& zygote, const Setting& setting) {
-  if (setting.words.size() > 2) return fail("expected FEWEST [MOST]");
-  zygote.fewest_spares = TRY(parse_integer(setting.words.front(), 0, kMostSpares));
-  zygote.most_spares = TRY(parse_integer(setting.words.back(), 0, kMostSpares));
-  if (zygote.fewest_spares > zygote.most_spares) return fail("the fewest is more than the most");
-  return {};
-}
-
-constexpr Keyword<ZygoteConfig> kZygoteKeywords[] = {
-    {"preload", parse_preload},
-    {"pool", parse_pool},
-};
-
-Result<> parse_peers(TenantConfig& tenant, const Setting& setting) {
-  for (const std::string& name : TRY(parse_words(join(setting.words, " ")))) {
-    tenant.peers.push_back(TRY(find_user(name)).uid);
-  }
-  return {};
-}
-
-Result<> parse_zygotes(TenantConfig& tenant, const Setting& setting) {
-  tenant.zygotes.insert(tenant.zygotes.end(), setting.words.begin(), setting.words.end());
-  return {};
-}
-
-// "100M", "100 MiB" or "100M 5000".
-Result<> parse_quota(TenantConfig& tenant, const Setting& setting) {
-  Words size = setting.words;
-  std::optional<uint64_t> inodes;
-  if (size.size() > 1 && to_number<int64_t>(size.back())) {
-    inodes = TRY(context(parse_integer(size.back(), 1, 1'000'000'000), "inodes"));
-    size = size.first(size.size() - 1);
-  }
-  Bytes bytes = TRY(parse_nonzero_bytes(join(size, " ")));
-  tenant.quota = {bytes, inodes.value_or(std::clamp<uint64_t>(bytes.count >> 13, 256, 1 << 24))};
-  return {};
-}
-
-template <auto kMember, int64_t kLeast>
-Result<> parse_job_count(TenantConfig& tenant, const Setting& setting) {
-  tenant.*kMember = TRY(parse_integer(join(setting.words, " "), kLeast, kMostJobs));
-  return {};
-}
-
-constexpr Keyword<TenantConfig> kTenantKeywords[] = {
-    {"peers", parse_peers},
-    {"zygotes", parse_zygotes},
-    {"quota", parse_quota},
-    {"jobs", parse_job_count<&TenantConfig::jobs, 1>},
-    {"queue", parse_job_count<&TenantConfig::queue, 0>},
-};
-
-Result<> parse_job_option(Description& into, const Option& option, const Setting& setting) {
-  if (option.form != Option::kPerWord) {
-    return set_option(into, option, join(setting.words, " "), setting.folder);
-  }
-  for (const std::string& word : setting.words) TRY(set_option(into, option, word, setting.folder));
-  return {};
-}
-
-template <class Section, size_t N>
-Result<> parse_line(Section& section, const Keyword<Section> (&keywords)[N], const RcLine& line,
-                    const std::string& folder) {
-  const std::string& name = line.words[0];
-  Setting setting{Words(line.words).subspan(1), line.where, folder};
-  std::vector<std::string_view> known = {"zygote", "tenant"};
-  for (const Keyword<Section>& keyword : keywords) {
-    known.push_back(keyword.name);
-    if (keyword.name != name) continue;
-    if (setting.words.empty()) return fail("{} needs a value", name);
-    return context(keyword.parse(section, setting), "{}", name);
-  }
-  const Option* option = find_option(name);
-  if (option == nullptr) return unknown_option(name, known);
-  // As in Android's init, a bare `capabilities` means none.
-  if (setting.words.empty() && name != "capabilities") {
-    return fail("{} needs a value: {}", name, option->syntax);
-  }
-  return parse_job_option(section.options, *option, setting);
+Names section_keywords() {
+  Names names = {"import"};
+  for (auto [name, begin] : kSections) names.push_back(name);
+  return names;
 }
 
 class Parser {
  public:
-  explicit Parser(const std::string& folder) : folder_(folder) {}
+  explicit Parser(const Properties& properties) : properties_(properties) {}
 
-  Result<> read(const RcLine& line) {
-    const std::string& keyword = line.words[0];
-    if (keyword == "zygote") return begin_zygote(line);
-    if (keyword == "tenant") return begin_tenant(line);
-    if (zygote_ != nullptr) return parse_line(*zygote_, kZygoteKeywords, line, folder_);
-    if (tenant_ != nullptr) {
-      if (keyword == "capabilities") return fail("capabilities belong in a zygote section");
-      return parse_line(*tenant_, kTenantKeywords, line, folder_);
+  // As in Android's init, a file's imports are read after all of its own lines.
+  Result<> read(std::string_view text, const std::string& file, const std::string& folder) {
+    reading_.push_back(real_path(file).value_or(file));
+    seen_.insert(reading_.back());
+    std::vector<RcLine> imports;
+    for (const RcLine& line : TRY(split_rc(text, file))) {
+      if (line.words[0] == "import") {
+        imports.push_back(line);
+        section_ = nullptr;
+      } else {
+        TRY(context(read_line(line, folder), "{}", line.where.str()));
+      }
     }
-    return fail("expected a zygote or tenant section, not '{}'{}", printable(keyword),
-                did_you_mean(keyword, {"zygote", "tenant"}));
+    section_ = nullptr;
+    for (const RcLine& line : imports) {
+      std::string subject = line.where.str() + ": import";
+      for (const std::string& path : TRY(context(files_of(line, folder), "{}", subject))) {
+        TRY(import_file(path, subject));
+      }
+    }
+    reading_.pop_back();
+    return {};
   }
 
   Result<Config> finish() {
-    if (find_zygote(kDefaultZygote) == nullptr) {
-      config_.zygotes.insert(config_.zygotes.begin(), default_config().zygotes[0]);
-    }
-    for (const auto& [name, tenant] : config_.tenants) {
-      for (const std::string& zygote : tenant.zygotes) {
-        if (find_zygote(zygote) != nullptr) continue;
-        return fail("{}: tenant {}: there is no zygote '{}'", tenant.where.str(), name.str(),
-                    printable(zygote));
-      }
-    }
+    TRY(link_sections(config_));
     return std::move(config_);
   }
 
  private:
-  Result<> begin_zygote(const RcLine& line) {
-    const std::vector<std::string>& words = line.words;
-    if (words.size() < 3) return fail("expected: zygote NAME {}", join(kKinds, "|"));
-    TRY(context(check_name(words[1]), "zygote"));
-    if (const ZygoteConfig* first = find_zygote(words[1])) {
-      return fail("zygote {} is already defined at {}", words[1], first->where.str());
+  Result<> read_line(const RcLine& line, const std::string& folder) {
+    Setting setting{line.words[0], Words(line.words).subspan(1), line.where, folder, properties_,
+                    config_};
+    // `zygote NAME` is a service's option. A zygote's section has its kind as well.
+    bool is_option =
+        section_ && in_service_ && setting.keyword == "zygote" && setting.words.size() == 1;
+    for (auto [keyword, begin] : kSections) {
+      if (keyword != setting.keyword || is_option) continue;
+      section_ = TRY(begin(config_, setting));
+      in_service_ = keyword == "service";
+      return {};
     }
-    const std::string_view* kind = std::ranges::find(kKinds, words[2]);
-    if (kind == std::end(kKinds)) {
-      return fail("unknown kind '{}'{}: the kinds are {}", printable(words[2]),
-                  did_you_mean(words[2], {kKinds, std::end(kKinds)}), join(kKinds, ", "));
-    }
-    ZygoteConfig zygote{.name = words[1],
-                        .kind = static_cast<ZygoteKind>(kind - kKinds),
-                        .command = {words.begin() + 3, words.end()},
-                        .folder = folder_,
-                        .where = line.where};
-    if (zygote.name == kDefaultZygote && zygote.kind != ZygoteKind::kExec) {
-      return fail("the zygote named exec must be of the kind exec");
-    }
-    TRY(complete_command(zygote));
-    zygote_ = &config_.zygotes.emplace_back(std::move(zygote));
-    tenant_ = nullptr;
-    return {};
+    if (section_) return section_(setting);
+    return fail("expected a zygote, tenant, service, on or import section, not '{}'{}",
+                printable(setting.keyword), did_you_mean(setting.keyword, section_keywords()));
   }
 
-  Result<> complete_command(ZygoteConfig& zygote) const {
-    std::vector<std::string>& command = zygote.command;
-    if (zygote.kind == ZygoteKind::kExec || zygote.kind == ZygoteKind::kNative) {
-      if (command.empty()) return {};
-      return fail("the kind {} takes no program, but got '{}'", to_string(zygote.kind),
-                  printable(command[0]));
+  Result<std::vector<std::string>> files_of(const RcLine& line, const std::string& folder) {
+    if (line.words.size() != 2) return fail("expected one PATH, in quotes if it has spaces");
+    Result<std::string> path = expand(line.words[1], properties_);
+    if (android_only::is_path(line.words[1]) && !path.and_then(real_path)) {
+      config_.warn(line.where, fmt::format("only Android has {}; it is not imported",
+                                           printable(line.words[1])));
+      return {};
     }
-    if (command.empty() && zygote.kind == ZygoteKind::kPython) command = {"python3"};
-    if (command.empty()) return fail("expected: zygote NAME program PATH [ARG...]");
-    if (names_a_file(command[0])) command[0] = join_path(folder_, command[0]);
-    return {};
-  }
-
-  Result<> begin_tenant(const RcLine& line) {
-    if (line.words.size() != 2) return fail("expected: tenant NAME");
-    TenantName name = TRY(context(TenantName::parse(line.words[1]), "tenant"));
-    auto [entry, is_new] = config_.tenants.try_emplace(name, TenantConfig{.where = line.where});
-    if (!is_new) {
-      return fail("tenant {} is already defined at {}", name.str(), entry->second.where.str());
+    std::string found = join_path(folder, TRY(std::move(path)));
+    Result<std::vector<std::string>> names = list_directory(AT_FDCWD, found);
+    if (!names && names.error().code == ENOTDIR) return std::vector{found};
+    std::vector<std::string> files;
+    for (const std::string& name : TRY(std::move(names))) {
+      // What editors and package managers leave beside a file is no part of the config.
+      if (name.ends_with(".rc") && !name.starts_with('.')) files.push_back(join_path(found, name));
     }
-    tenant_ = &entry->second;
-    zygote_ = nullptr;
-    return {};
+    return files;
   }
 
-  const ZygoteConfig* find_zygote(std::string_view name) const {
-    auto found = std::ranges::find(config_.zygotes, name, &ZygoteConfig::name);
-    return found == config_.zygotes.end() ? nullptr : &*found;
+  Result<> import_file(const std::string& path, const std::string& subject) {
+    std::string real = TRY(context(real_path(path), "{}", subject));
+    if (auto start = std::ranges::find(reading_, real); start != reading_.end()) {
+      return fail("{} cycle: {} -> {}; remove one of these imports", subject,
+                  join(Words(start, reading_.end()), " -> "), real);
+    }
+    if (seen_.contains(real)) return {};
+    return read(TRY(context(read_text_file(path), "{}", subject)), path, parent_of(path));
   }
 
-  const std::string& folder_;
+  const Properties& properties_;
   Config config_;
-  ZygoteConfig* zygote_ = nullptr;  // the open section is one of these two
-  TenantConfig* tenant_ = nullptr;
+  Section section_;
+  bool in_service_ = false;
+  std::vector<std::string> reading_;  // each imports the next
+  std::set<std::string> seen_;
 };
 
 }  // namespace
 
-std::string_view to_string(ZygoteKind kind) { return kKinds[static_cast<int>(kind)]; }
+void Setting::ignore_as_android_only(std::string_view what) const {
+  config.warn(where, fmt::format("only Android has {}; it is ignored", what));
+}
+
+bool same_keyword(std::string_view a, std::string_view b) {
+  auto plain = [](char c) { return c == '_' ? '-' : c; };
+  return std::ranges::equal(a, b, {}, plain, plain);
+}
+
+Result<> parse_job_option(Description& into, const Setting& setting, Names known) {
+  const Option* option = find_option(setting.keyword);
+  if (option == nullptr) {
+    std::ranges::copy(section_keywords(), std::back_inserter(known));
+    return unknown_option(setting.keyword, std::move(known));
+  }
+  // As in Android's init, a bare `capabilities` means none.
+  if (setting.words.empty() && option->name != "capabilities") {
+    return fail("{} needs a value: {}", setting.keyword, option->syntax);
+  }
+  if (option->form == Option::kPerWord) {
+    for (const std::string& word : setting.words) {
+      TRY(set_option(into, *option, word, setting.folder));
+    }
+    return {};
+  }
+  bool is_command = option->name == "invoke-with" && setting.words.size() > 1;
+  return set_option(into, *option, is_command ? quote_rc(setting.words) : join(setting.words, " "),
+                    setting.folder);
+}
+
+}  // namespace rc
+
+const ZygoteConfig* Config::find_zygote(std::string_view name) const {
+  auto found = std::ranges::find(zygotes, name, &ZygoteConfig::name);
+  return found == zygotes.end() ? nullptr : &*found;
+}
+
+const ServiceConfig* Config::find_service(std::string_view name) const {
+  auto found = std::ranges::find(services, name, &ServiceConfig::name);
+  return found == services.end() ? nullptr : &*found;
+}
+
+std::vector<const ActionConfig*> Config::all_actions() const {
+  std::vector<const ActionConfig*> all;
+  all.reserve(actions.size() + zygotes.size() + services.size());
+  for (const ActionConfig& action : actions) all.push_back(&action);
+  for (const ZygoteConfig& zygote : zygotes) all.push_back(&zygote.supervision.onrestart);
+  for (const ServiceConfig& service : services) all.push_back(&service.supervision.onrestart);
+  return all;
+}
+
+void Config::warn(const Location& where, std::string_view text) {
+  warnings.push_back(fmt::format("{}: warning: {}", where.str(), text));
+}
 
 Config default_config() { return {.zygotes = {{.name = std::string(kDefaultZygote)}}}; }
 
 Result<Config> parse_config(std::string_view text, const std::string& file,
-                            const std::string& folder) {
-  Parser parser(folder);
-  for (const RcLine& line : TRY(split_rc(text, file))) {
-    TRY(context(parser.read(line), "{}", line.where.str()));
-  }
+                            const std::string& folder, const Properties& properties) {
+  rc::Parser parser(properties);
+  TRY(parser.read(text, file, folder));
   return parser.finish();
 }
 
-Result<Config> read_config(const std::string& path) {
+Result<Config> read_config(const std::string& path, const Properties& properties) {
   std::string text = TRY(read_text_file(path));
   std::string folder = TRY(real_path(parent_of(path)));
-  return parse_config(text, path, folder);
+  return parse_config(text, path, folder, properties);
 }
 
 }  // namespace brood

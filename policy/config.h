@@ -1,4 +1,4 @@
-// A daemon's config: its zygotes and tenants, read from an rc file.
+// A daemon's config: its zygotes, tenants, services and actions, read from rc files.
 #pragma once
 
 #include <sys/types.h>
@@ -8,8 +8,8 @@
 #include <string>
 #include <vector>
 
-#include "policy/description.h"
-#include "policy/rc_reader.h"
+#include "policy/boot_config.h"
+#include "policy/properties.h"
 
 namespace brood {
 
@@ -21,6 +21,7 @@ std::string_view to_string(ZygoteKind kind);
 struct Preload {
   std::string entry;  // a file's absolute path, or a name that the zygote looks up
   Location where;
+  bool optional = false;  // from a `preload-list`: failing to load it is only a warning
 };
 
 struct ZygoteConfig {
@@ -31,8 +32,16 @@ struct ZygoteConfig {
   std::vector<Preload> preloads;
   size_t fewest_spares = 2;
   size_t most_spares = 8;
-  Description options;
+  Description options;  // of its jobs, with those of its parent
   Location where;
+
+  std::vector<Preload> data;  // files to map
+  std::string parent;         // the zygote that it is forked from, if any
+  bool lazy = false;
+  std::vector<std::string> abis;
+  Supervision supervision;
+  // What the services and zygotes that descend from it may be granted.
+  Capabilities for_descendants;
 };
 
 struct TenantConfig {
@@ -46,16 +55,26 @@ struct TenantConfig {
 };
 
 struct Config {
-  std::vector<ZygoteConfig> zygotes;  // one of them is kDefaultZygote
+  std::vector<ZygoteConfig> zygotes;  // parents first; one of them is kDefaultZygote
   std::map<TenantName, TenantConfig> tenants;
+  std::vector<ServiceConfig> services;
+  std::vector<ActionConfig> actions;
+  std::vector<std::string> warnings;  // each starts with "FILE:LINE: "
+
+  const ZygoteConfig* find_zygote(std::string_view name) const;
+  const ServiceConfig* find_service(std::string_view name) const;
+  // Those of the `on` sections, then each `onrestart`.
+  std::vector<const ActionConfig*> all_actions() const;
+  void warn(const Location& where, std::string_view text);
 };
 
 // The config of a daemon that was given no file.
 Config default_config();
 
-// Errors start with "FILE:LINE: ". Relative paths start at `folder`.
+// Errors start with "FILE:LINE: ". Relative paths start at `folder`. `properties` are for the paths
+// of imports.
 Result<Config> parse_config(std::string_view text, const std::string& file,
-                            const std::string& folder);
-Result<Config> read_config(const std::string& path);
+                            const std::string& folder, const Properties& properties = {});
+Result<Config> read_config(const std::string& path, const Properties& properties = {});
 
 }  // namespace brood

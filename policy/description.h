@@ -44,6 +44,12 @@ struct IoPriority {
   auto operator<=>(const IoPriority&) const = default;
 };
 
+// A program and its first arguments, under which a job runs.
+struct Wrapper {
+  std::vector<std::string> words;
+  bool operator==(const Wrapper&) const = default;
+};
+
 struct Description {
   std::optional<Bytes> memory;
   std::optional<Bytes> scratch;
@@ -74,6 +80,7 @@ struct Description {
   std::optional<int64_t> oom_score_adjust;
   std::vector<std::string> writepid;
   std::optional<std::string> seclabel;
+  std::optional<Wrapper> invoke_with;
 
   bool operator==(const Description&) const = default;
 };

@@ -7,6 +7,7 @@
 
 #include "base/paths.h"
 #include "base/text.h"
+#include "policy/rc_reader.h"
 
 namespace brood {
 namespace {
@@ -173,6 +174,16 @@ Result<IoPriority> parse_ioprio(std::string_view text) {
   auto level = static_cast<int>(TRY(parse_integer(fields[1], 0, 7)));
   return IoPriority{io_class << kIoClassShift | level};
 }
+
+Result<Wrapper> parse_wrapper(std::string_view text, std::string_view folder) {
+  std::vector<RcLine> lines = TRY(split_rc(text, "its value"));
+  if (lines.size() != 1 || lines[0].words[0].empty()) return fail("expected one command");
+  std::string& program = lines[0].words[0];
+  if (program.find('/') != std::string::npos) program = TRY(parse_host_path(program, folder));
+  return Wrapper{lines[0].words};
+}
+
+std::string to_string(const Wrapper& wrapper) { return quote_rc(wrapper.words); }
 
 std::string to_string(StorageMode mode) {
   return std::string(kStorageModes[static_cast<int>(mode)]);

@@ -25,6 +25,8 @@ Result<mode_t> parse_umask(std::string_view text);
 Result<Rlimit> parse_rlimit(std::string_view text);
 Result<Capabilities> parse_capabilities(std::string_view text);
 Result<IoPriority> parse_ioprio(std::string_view text);
+// Words as an rc line has them.
+Result<Wrapper> parse_wrapper(std::string_view text, std::string_view folder);
 
 // "nofile", "RLIMIT_NOFILE" or "7".
 Result<int> parse_rlimit_resource(std::string_view text);
@@ -36,6 +38,7 @@ std::string to_string(const Bind& bind);
 std::string to_string(const Network& network);
 std::string to_string(const Rlimit& limit);
 std::string to_string(IoPriority priority);
+std::string to_string(const Wrapper& wrapper);
 std::string to_string(mode_t umask);
 inline std::string to_string(int64_t number) { return std::to_string(number); }
 inline std::string to_string(const std::string& text) { return text; }

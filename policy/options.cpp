@@ -176,6 +176,8 @@ constexpr Option kOptions[] = {
         "writepid", "FILE", "write the job's pid to this file", Option::kPerWord),
     option<&D::seclabel, parse_word, kOperatorOnly>(
         "seclabel", "LABEL", "an AppArmor profile or SELinux context"),
+    option<&D::invoke_with, parse_wrapper, kOperatorOnly>(
+        "invoke-with", "COMMAND", "start cold, under a wrapper such as a memory checker"),
 };
 // clang-format on
 

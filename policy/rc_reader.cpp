@@ -1,6 +1,7 @@
 #include "policy/rc_reader.h"
 
 #include <algorithm>
+#include <cstring>
 
 #include "base/text_file.h"
 
@@ -110,6 +111,22 @@ Result<std::vector<RcLine>> split_rc(std::string_view text, const std::string& f
     if (!line.words.empty()) lines.push_back(std::move(line));
   }
   return lines;
+}
+
+std::string quote_rc(std::span<const std::string> words) {
+  auto is_plain = [](char c) { return c > ' ' && c < 127 && strchr("\"'#\\", c) == nullptr; };
+  std::string line;
+  for (const std::string& word : words) {
+    if (!line.empty()) line += ' ';
+    std::string_view quote = !word.empty() && std::ranges::all_of(word, is_plain) ? "" : "\"";
+    line += quote;
+    for (char c : word) {
+      if (c == '"' || c == '\\' || c == '\n') line += '\\';
+      line += c == '\n' ? 'n' : c;
+    }
+    line += quote;
+  }
+  return line;
 }
 
 }  // namespace brood

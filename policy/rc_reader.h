@@ -1,6 +1,7 @@
 // Splits an rc file into lines of words, by the rules of Android's init.
 #pragma once
 
+#include <span>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -22,5 +23,8 @@ struct RcLine {
 
 // `text` comes from decode_text. Lines without a word are left out.
 Result<std::vector<RcLine>> split_rc(std::string_view text, const std::string& file);
+
+// A line that split_rc reads back as `words`.
+std::string quote_rc(std::span<const std::string> words);
 
 }  // namespace brood

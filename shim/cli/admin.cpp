@@ -5,20 +5,13 @@
 #include "base/files.h"
 #include "base/json.h"
 #include "base/text.h"
+#include "shim/cli/ask.h"
 #include "shim/cli/client.h"
 #include "shim/cli/commands.h"
 #include "shim/cli/table.h"
 
 namespace brood::cli {
 namespace {
-
-Result<Json> ask(const std::optional<std::string>& socket, const protocol::Operation& operation) {
-  Client client = TRY(Client::connect(socket));
-  TRY(client.send(operation));
-  Json reply = TRY(parse_json(TRY(client.read_reply())));
-  if (reply.value("event", "") == "error") return fail("{}", reply.value("message", ""));
-  return reply;
-}
 
 // A member as a table shows it: "-" if it is missing.
 std::string cell(const Json& object, const char* name, std::string (*format)(uint64_t) = nullptr) {
@@ -40,6 +33,15 @@ Result<Json> show(flags::Arguments arguments, flags::Command command,
   return reply;
 }
 
+std::string describe_services(const Json& services) {
+  std::vector<Row> rows = {{"SERVICE", "STATE", "PID", "RESTARTS", "ZYGOTE", "FAILURE"}};
+  for (const Json& service : services) {
+    rows.push_back({cell(service, "name"), cell(service, "state"), cell(service, "pid"),
+                    cell(service, "restarts"), cell(service, "zygote"), cell(service, "failure")});
+  }
+  return services.empty() ? "" : '\n' + format_table(rows);
+}
+
 std::string describe_status(const Json& status) {
   std::vector<Row> zygotes = {
       {"ZYGOTE", "KIND", "STATE", "PID", "SPARES", "POOL", "WARM", "COLD", "PRELOAD"}};
@@ -57,7 +59,8 @@ std::string describe_status(const Json& status) {
   }
   return fmt::format("brood {}, pid {}: {}, {} running, {} queued\n\n{}{}", cell(status, "version"),
                      cell(status, "pid"), cell(status, "state"), cell(status, "running"),
-                     cell(status, "queued"), format_table(zygotes),
+                     cell(status, "queued"),
+                     format_table(zygotes) + describe_services(status["services"]),
                      tenants.size() > 1 ? '\n' + format_table(tenants) : "");
 }
 
@@ -85,11 +88,20 @@ std::string describe_tenants(const Json& reply) {
 
 }  // namespace
 
+Result<Json> ask(const std::optional<std::string>& socket, const protocol::Operation& operation) {
+  Client client = TRY(Client::connect(socket));
+  TRY(client.send(operation));
+  Json reply = TRY(parse_json(TRY(client.read_reply())));
+  if (reply.value("event", "") == "error") return fail("{}", reply.value("message", ""));
+  return reply;
+}
+
 Result<int> status_command(flags::Arguments arguments) {
-  flags::Command command{
-      .usage = "status [--json]",
-      .summary = "Shows zygotes, pools and tenants. Exits with 0 once the daemon takes requests.",
-      .examples = "  until brood status >/dev/null; do sleep 0.1; done\n"};
+  flags::Command command{.usage = "status [--json]",
+                         .summary =
+                             "Shows zygotes, pools, services and tenants. Exits with 0 once the "
+                             "daemon takes requests.",
+                         .examples = "  until brood status >/dev/null; do sleep 0.1; done\n"};
   return TRY(show(arguments, command, protocol::Status{}, describe_status))["state"] == "ready" ? 0
                                                                                                 : 1;
 }

@@ -15,4 +15,11 @@ Result<int> metrics_command(flags::Arguments arguments);
 Result<int> tenants_command(flags::Arguments arguments);
 Result<int> remove_tenant_command(flags::Arguments arguments);
 
+Result<int> reload_command(flags::Arguments arguments);
+Result<int> getprop_command(flags::Arguments arguments);
+Result<int> setprop_command(flags::Arguments arguments);
+Result<int> start_command(flags::Arguments arguments);
+Result<int> stop_command(flags::Arguments arguments);
+Result<int> restart_command(flags::Arguments arguments);
+
 }  // namespace brood::cli

@@ -1,11 +1,20 @@
-// `brood check`: everything that can be known about a config without running any of it.
+// Reads a config and holds it against this host, without running any of it. May be slow.
 #pragma once
 
 #include "policy/config.h"
+#include "shim/init/host_files.h"
+#include "shim/plan/resolver.h"
 
 namespace brood::daemon {
 
-// The files that it names must exist. Errors start with "FILE:LINE: ".
-Result<> check_files(const Config& config);
+// A config, with all that it names looked up and compiled.
+struct CheckedConfig {
+  Config config;
+  std::shared_ptr<plan::Resolver> resolver;
+  std::map<std::string, init::Owner> socket_owners;  // by the sockets' names
+};
+
+// An empty `path` gives the default config. Errors start with "FILE:LINE: ".
+Result<CheckedConfig> load_config(const std::string& path, const Properties& properties);
 
 }  // namespace brood::daemon

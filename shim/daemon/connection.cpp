@@ -1,5 +1,6 @@
 #include "shim/daemon/connection.h"
 
+#include "base/log.h"
 #include "base/sockets.h"
 #include "base/text.h"
 #include "shim/protocol/reply.h"
@@ -24,11 +25,12 @@ std::optional<events::Subscription> Allowance::reserve(size_t bytes) {
 }
 
 Connection::Connection(events::Loop& loop, events::Worker& bulk_worker, Fd socket, Peer peer,
-                       std::shared_ptr<Allowance> allowance, Handlers handlers)
+                       std::string zygote, std::shared_ptr<Allowance> allowance, Handlers handlers)
     : loop_(loop),
       bulk_worker_(bulk_worker),
       socket_(std::move(socket)),
       peer_(std::move(peer)),
+      zygote_(std::move(zygote)),
       allowance_(std::move(allowance)),
       handlers_(std::move(handlers)) {}
 
@@ -65,15 +67,16 @@ void Connection::receive() {
   }
   if (*count == 0) {
     input_ended_ = true;
-    inbox_ += '\n';  // the last line may lack its own
+    // The last line may lack its newline. In Android's format, that would be a word cut short.
+    if (!at_android_request()) inbox_ += '\n';
     return;
   }
   inbox_.append(buffer, *count);
   // A read never goes past the data that came with descriptors, so they belong to its last line.
   if (!fds.empty()) attached_.push_back({inbox_offset_ + inbox_.size() - 1, std::move(fds)});
-  if (skipping_ || inbox_.find('\n', searched_) != std::string::npos) return;
+  if (skipping_ || has_request()) return;
 
-  searched_ = inbox_.size();
+  if (!at_android_request()) searched_ = inbox_.size();
   if (attached_.size() > 1 || (!attached_.empty() && attached_[0].fds.size() > 4)) {
     return refuse_line("stdio: send three descriptors, in one message");
   }
@@ -88,16 +91,38 @@ void Connection::receive() {
 }
 
 void Connection::refuse_line(const std::string& cause) {
-  send(protocol::error_line("", {cause}));
-  skipping_ = true;
+  if (!at_android_request()) {
+    send(protocol::error_line("", {cause}));
+    skipping_ = true;
+    return;
+  }
+  // Nothing marks the start of the next request, so this is the last.
+  log("Android request from uid {}: {}", peer_.uid, cause);
+  take_line(inbox_.size());
+  input_ended_ = true;
+  send(protocol::android::failure_reply());
+}
+
+bool Connection::at_android_request() const {
+  return !skipping_ && protocol::android::starts_request(inbox_);
+}
+
+bool Connection::has_request() const {
+  if (!at_android_request()) return inbox_.find('\n', searched_) != std::string::npos;
+  Result<std::optional<size_t>> length = protocol::android::measure_request(inbox_);
+  return !length || length->has_value();
 }
 
 bool Connection::may_serve() const {
-  return !broken_ && !parsing_ && unsent_bytes_ < kMostUnsentBytes;
+  return !broken_ && !parsing_ && !answering_ && unsent_bytes_ < kMostUnsentBytes;
 }
 
 void Connection::serve_lines() {
   for (int served = 0; served < kLinesPerTurn && may_serve(); ++served) {
+    if (at_android_request()) {
+      if (serve_android_request()) continue;
+      break;
+    }
     size_t end = inbox_.find('\n', searched_);
     if (end == std::string::npos) {
       searched_ = inbox_.size();
@@ -108,12 +133,13 @@ void Connection::serve_lines() {
     Incoming incoming = take_line(end + 1);
     if (std::exchange(skipping_, false) || trim(line).empty()) continue;
     if (line.size() <= kShortLineBytes) {
-      incoming.request = protocol::parse_request(line);
+      incoming.request = protocol::parse_request(line, zygote_);
       handlers_.on_request(*this, std::move(incoming));
       continue;
     }
     parsing_ =
-        bulk_worker_.run([line = std::move(line)] { return protocol::parse_request(line); },
+        bulk_worker_.run([line = std::move(line),
+                          zygote = zygote_] { return protocol::parse_request(line, zygote); },
                          [this, incoming = std::move(incoming)](protocol::Request request) mutable {
                            parsing_ = {};
                            incoming.request = std::move(request);
@@ -122,6 +148,22 @@ void Connection::serve_lines() {
                          });
   }
   reconsider();
+}
+
+// Returns whether there was a whole one. It is short enough to be parsed on the loop.
+bool Connection::serve_android_request() {
+  Result<std::optional<size_t>> length = protocol::android::measure_request(inbox_);
+  if (!length) refuse_line(length.error().message);
+  if (!length || !*length) return false;
+  auto request = protocol::android::parse_request(std::string_view(inbox_).substr(0, **length));
+  answering_ = true;
+  handlers_.on_android(*this, std::move(request), take_line(**length));
+  return true;
+}
+
+void Connection::answer(std::string reply) {
+  answering_ = false;
+  send(std::move(reply));
 }
 
 // Drops the first `length` bytes of the inbox, and returns what came with them.
@@ -163,8 +205,9 @@ void Connection::flush() {
 
 // Sets what to wait for next.
 void Connection::reconsider() {
-  bool has_line = inbox_.find('\n', searched_) != std::string::npos;
-  bool finished = input_ended_ && !has_line && !parsing_ && *promises_ == 0 && outbox_.empty();
+  bool has_line = has_request();
+  bool finished =
+      input_ended_ && !has_line && !parsing_ && !answering_ && *promises_ == 0 && outbox_.empty();
   next_turn_ = {};
   if (broken_ || finished) {
     next_turn_ = loop_.after({}, [this] { handlers_.on_closed(*this); });

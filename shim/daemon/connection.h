@@ -1,5 +1,5 @@
-// One client's connection: lines in, lines out, and never a wait. A client that floods, stalls or
-// does not read holds up only itself.
+// One client's connection: requests in, replies out, and never a wait. A client that floods, stalls
+// or does not read holds up only itself. Each request is a JSON line or in Android's format.
 #pragma once
 
 #include <deque>
@@ -9,7 +9,7 @@
 
 #include "policy/authorize.h"
 #include "shim/events/worker.h"
-#include "shim/protocol/request.h"
+#include "shim/protocol/android.h"
 
 namespace brood::daemon {
 
@@ -34,19 +34,25 @@ class Connection {
 
   struct Handlers {
     std::function<void(Connection&, Incoming)> on_request;
+    // No further request is served until this one has had its answer().
+    std::function<void(Connection&, Result<protocol::android::Request>, Incoming)> on_android;
     // Once, and never from within another call to the Connection, which it may destroy.
     std::function<void(Connection&)> on_closed;
   };
 
   Connection(events::Loop& loop, events::Worker& bulk_worker, Fd socket, Peer peer,
-             std::shared_ptr<Allowance> allowance, Handlers handlers);
+             std::string zygote, std::shared_ptr<Allowance> allowance, Handlers handlers);
   Result<> start();
 
   const Peer& peer() const { return peer_; }
+  void set_peer(Peer peer) { peer_ = std::move(peer); }
+  // The one that its socket is for.
+  const std::string& zygote() const { return zygote_; }
   bool has_unsent() const { return !outbox_.empty(); }
 
   // `held` is released once the line is written.
   void send(std::string line, std::shared_ptr<void> held = nullptr);
+  void answer(std::string reply);
 
   // A client that has finished sending stays connected until each promise has ended.
   [[nodiscard]] events::Subscription promise_reply();
@@ -64,7 +70,10 @@ class Connection {
 
   void on_events(uint32_t events);
   void receive();
+  bool at_android_request() const;
+  bool has_request() const;
   void serve_lines();
+  bool serve_android_request();
   Incoming take_line(size_t length);
   void refuse_line(const std::string& cause);
   void flush();
@@ -75,6 +84,7 @@ class Connection {
   events::Worker& bulk_worker_;
   Fd socket_;
   Peer peer_;
+  std::string zygote_;
   std::shared_ptr<Allowance> allowance_;
   Handlers handlers_;
   events::Subscription watch_;
@@ -86,6 +96,7 @@ class Connection {
   std::deque<Attached> attached_;
   std::vector<events::Subscription> reserved_;
   bool skipping_ = false;  // the rest of a line that was refused
+  bool answering_ = false;
   bool input_ended_ = false;
   bool broken_ = false;
   events::Subscription parsing_;

@@ -11,9 +11,11 @@
 
 #include "base/files.h"
 #include "base/log.h"
+#include "base/paths.h"
 #include "shim/daemon/listener.h"
 #include "shim/daemon/server.h"
 #include "shim/daemon/service_manager.h"
+#include "shim/daemon/zygote_sockets.h"
 #include "shim/sandbox/mounts.h"
 
 namespace brood::daemon {
@@ -23,6 +25,8 @@ using namespace std::chrono_literals;
 
 // How long each stage of shutting down may take, after the jobs have had their time to finish.
 constexpr auto kShutdownPatience = 2s;
+// A little longer than a service has between SIGTERM and SIGKILL.
+constexpr auto kServicePatience = 4s;
 
 // Takes every descriptor that the host allows, and shares them out.
 Result<Server::Capacity> claim_capacity() {
@@ -68,26 +72,31 @@ class Daemon {
 
  private:
   Result<> set_up() {
-    plan::Resolver resolver = TRY(resolve_config(settings_.config));
+    CheckedConfig checked = TRY(load_config(settings_.config_path, settings_.properties));
+    config_ = checked.config;
+    for (const std::string& warning : config_.warnings) log_line(warning);
     Server::Capacity capacity = TRY(claim_capacity());
     signals_ = TRY(claim_signals());
     umask(022);
     platform::Platform platform = TRY(platform::Platform::settle(settings_.waived));
-    TRY(platform.check_config(settings_.config));
+    TRY(platform.check_config(config_));
     // Tenants' file systems are mounted here, and so go away with the daemon however it ends.
     TRY(sandbox::unshare_mounts());
 
-    host_ = TRY(pool::Host::make(std::move(platform), std::move(resolver)));
+    host_ = TRY(pool::Host::make(std::move(platform)));
     signal_watch_ =
         TRY(host_->loop->watch(signals_.get(), EPOLLIN, [this](uint32_t) { on_signal(); }));
-    if (!one_shot_) TRY(listen());
+    if (!one_shot_) TRY(listen(checked));
     tenants_ =
-        TRY(jobs::Tenants::make(*host_, settings_.config, settings_.state_folder,
+        TRY(jobs::Tenants::make(*host_, config_, settings_.state_folder,
                                 one_shot_ ? state::Holder::kOneShot : state::Holder::kDaemon));
-    server_ = std::make_unique<Server>(*host_, settings_.config, zygotes_, *tenants_, capacity,
+    TRY(make_supervisor());
+    Server::Controls controls{*supervisor_,
+                              [this](Reloader::Done done) { return reload(std::move(done)); }};
+    server_ = std::make_unique<Server>(*host_, config_, zygotes_, *tenants_, controls, capacity,
                                        one_shot_);
     TRY(server_->start_telemetry(settings_.telemetry));
-    start_zygotes();
+    boot(std::move(checked));
     if (one_shot_) {
       TRY(set_nonblocking(settings_.only_client.get()));
       server_->accept(std::move(settings_.only_client));
@@ -96,39 +105,90 @@ class Daemon {
   }
 
   // Credentials decide who is served. The mode only keeps others away where none could be.
-  Result<> listen() {
-    bool has_peers = std::ranges::any_of(
-        settings_.config.tenants, [](const auto& tenant) { return !tenant.second.peers.empty(); });
+  static mode_t socket_mode(const Config& config) {
+    auto has_peers = [](const auto& tenant) { return !tenant.second.peers.empty(); };
+    return std::ranges::any_of(config.tenants, has_peers) ? 0666 : 0600;
+  }
+
+  Result<> listen(const CheckedConfig& checked) {
+    // Services are told the path, and have working directories of their own.
+    std::string& path = settings_.socket_path;
+    if (!path.starts_with('/')) path = join_path(TRY(current_directory()), path);
     listener_ =
-        TRY(Listener::adopt_or_open(*host_->loop, settings_.socket_path, has_peers ? 0666 : 0600,
+        TRY(Listener::adopt_or_open(*host_->loop, path, socket_mode(config_),
                                     [this](Fd socket) { server_->accept(std::move(socket)); }));
+    zygote_sockets_.emplace(*host_->loop, parent_of(path), [this](Fd socket, const auto& zygote) {
+      server_->accept(std::move(socket), zygote);
+    });
+    return zygote_sockets_->configure(checked);
+  }
+
+  Result<> make_supervisor() {
+    // A one-shot job has no config, and so nothing for such a thread to do.
+    if (!one_shot_) init_worker_ = TRY(events::Worker::make(*host_->loop, "brood-init"));
+    events::Worker& worker = one_shot_ ? *host_->lookup_worker : *init_worker_;
+    supervisor_ = std::make_unique<init::Supervisor>(
+        *host_, worker,
+        init::Supervisor::Setup{settings_.socket_path, settings_.properties,
+                                [this](Error fatal) { failure_ = std::move(fatal); }});
+    reloader_ = std::make_unique<Reloader>(
+        *host_, worker,
+        Reloader::Setup{settings_.config_path, tenants_->storage_folder(),
+                        supervisor_->properties(), zygotes_,
+                        [this](Generation& next) { return swap_in(next); }});
     return {};
   }
 
-  void start_zygotes() {
-    starting_ = settings_.config.zygotes.size();
-    for (ZygoteConfig config : settings_.config.zygotes) {
-      if (one_shot_) config.fewest_spares = config.most_spares = 0;
-      std::string name = config.name;
-      pool::Zygote::Setup setup{std::move(config), tenants_->storage_folder(), one_shot_,
-                                [this](const Result<>& outcome) { on_zygote_started(outcome); }};
-      zygotes_[name] = std::make_unique<pool::Zygote>(*host_, std::move(setup));
-      zygotes_[name]->start();
-    }
+  void boot(CheckedConfig checked) {
+    Generation::Setup setup{tenants_->storage_folder(), one_shot_,
+                            [this](const Result<>& outcome) { on_zygotes_up(outcome); }};
+    first_ = std::make_unique<Generation>(*host_, std::move(checked), std::move(setup));
+    zygotes_ = std::move(first_->zygotes);
+    supervisor_->configure(config_, zygotes_);
+    supervisor_->boot();
   }
 
-  void on_zygote_started(const Result<>& outcome) {
-    if (!outcome && !failure_) failure_ = outcome.error();
-    if (--starting_ > 0 || failure_ || stop_signals_ > 0) return;
+  void on_zygotes_up(const Result<>& outcome) {
+    first_ = nullptr;
+    if (!outcome) failure_ = outcome.error();
+    if (failure_ || server_->state() == Server::State::kDraining) return;
     server_->set_state(Server::State::kReady);
+    supervisor_->on_zygotes_up();
     if (!one_shot_) log("ready on {}", settings_.socket_path);
     if (!one_shot_) notify_manager("READY=1");
+  }
+
+  events::Subscription reload(Reloader::Done done) {
+    if (server_ && server_->state() == Server::State::kReady) {
+      reloader_->reload();
+      return reloader_->when_done(std::move(done));
+    }
+    Failure refusal = fail("cannot reload while the daemon is starting or shutting down");
+    log_line(refusal.value().message);
+    return host_->loop->after({}, [=] { done(refusal); });
+  }
+
+  Result<> swap_in(Generation& next) {
+    TRY(host_->check_config(next.checked.config));
+    TRY(zygote_sockets_->configure(next.checked));
+    if (Result<> set = listener_->set_mode(socket_mode(next.checked.config)); !set) {
+      log_line(set.error().message);
+    }
+    config_ = next.checked.config;
+    // An old zygote lasts until the last request that holds it has ended.
+    for (auto& [name, zygote] : zygotes_) zygote->pool().retire();
+    zygotes_.swap(next.zygotes);
+    tenants_->reconfigure();
+    server_->reidentify_peers();
+    supervisor_->configure(config_, zygotes_);
+    return {};
   }
 
   void on_signal() {
     signalfd_siginfo signal{};
     if (read(signals_.get(), &signal, sizeof signal) <= 0) return;
     if (signal.ssi_signo == SIGCHLD) return host_->children.reap();
+    if (signal.ssi_signo == SIGHUP && !one_shot_) return void(reload([](const auto&) {}));
     ++stop_signals_;
   }
 
@@ -142,21 +202,30 @@ class Daemon {
     if (!one_shot_) notify_manager("STOPPING=1");
     server_->set_state(Server::State::kDraining);
     listener_ = nullptr;
+    zygote_sockets_.reset();
+    reloader_->cancel({"the daemon is shutting down"});
+    supervisor_->halt();
     if (!failure_ && !one_shot_) {
       wait_for([this] { return !server_->has_jobs() || stop_signals_ > 1; }, settings_.drain_time);
     }
     server_->cancel_jobs("the daemon is shutting down");
     wait_for([this] { return !server_->has_jobs() && !server_->has_unsent_replies(); },
              kShutdownPatience);
+    // Only now, since a job goes with the service that sent it.
+    supervisor_->stop_services(false);
+    wait_for([this] { return supervisor_->is_quiet() || stop_signals_ > 1; }, kServicePatience);
+    supervisor_->stop_services(true);
+    wait_for([this] { return supervisor_->is_quiet(); }, kShutdownPatience);
     for (auto& [name, zygote] : zygotes_) zygote->stop();
     server_ = nullptr;
+    first_ = nullptr;
     host_->builder->stop();
     wait_for([this] { return host_->janitor->idle() && !has_children(); }, kShutdownPatience);
   }
 
   Settings settings_;
   bool one_shot_;
-  size_t starting_ = 0;
+  Config config_;
   int stop_signals_ = 0;
   std::optional<Error> failure_;
 
@@ -164,30 +233,17 @@ class Daemon {
   std::unique_ptr<pool::Host> host_;
   events::Subscription signal_watch_;
   std::unique_ptr<jobs::Tenants> tenants_;
-  Zygotes zygotes_;
+  std::unique_ptr<events::Worker> init_worker_;
+  pool::Zygotes zygotes_;
+  std::unique_ptr<Generation> first_;  // until it is up
+  std::unique_ptr<init::Supervisor> supervisor_;
+  std::unique_ptr<Reloader> reloader_;
   std::unique_ptr<Server> server_;
   std::unique_ptr<Listener> listener_;
+  std::optional<ZygoteSockets> zygote_sockets_;
 };
 
 }  // namespace
-
-Result<plan::Resolver> resolve_config(const Config& config) {
-  plan::Resolver resolver;
-  for (const ZygoteConfig& zygote : config.zygotes) {
-    auto remember = [&](const TenantConfig* tenant) -> Result<> {
-      Description allowed = allowance(zygote, tenant);
-      TRY(resolver.remember(allowed));
-      // Any request may narrow the default profile to this one.
-      allowed.seccomp = "strict";
-      return resolver.remember(allowed);
-    };
-    TRY(context(remember(nullptr), "{}: zygote {}", zygote.where.str(), zygote.name));
-    for (const auto& [name, tenant] : config.tenants) {
-      TRY(context(remember(&tenant), "{}: tenant {}", tenant.where.str(), name.str()));
-    }
-  }
-  return resolver;
-}
 
 Result<> serve(Settings settings) { return Daemon(std::move(settings)).run(); }
 

@@ -5,15 +5,16 @@
 #include <string>
 
 #include "base/fd.h"
-#include "policy/config.h"
-#include "shim/plan/resolver.h"
+#include "policy/properties.h"
+#include "policy/values.h"
 #include "shim/platform/protections.h"
 #include "shim/telemetry/telemetry.h"
 
 namespace brood::daemon {
 
 struct Settings {
-  Config config;
+  std::string config_path;  // empty for none
+  Properties properties;
   std::string state_folder;
   std::string socket_path;
   Duration drain_time = std::chrono::seconds(10);
@@ -22,9 +23,6 @@ struct Settings {
   // For `brood run` without a daemon: the one connection, in place of a socket file.
   Fd only_client;
 };
-
-// Looks up and compiles all that the config names. Errors start with "FILE:LINE: ".
-Result<plan::Resolver> resolve_config(const Config& config);
 
 // Returns after SIGTERM or SIGINT, or when the only client has gone.
 Result<> serve(Settings settings);

@@ -132,9 +132,7 @@ Result<> try_job(Description options) {
   auto [near, far] = TRY(make_socket_pair(SOCK_STREAM));
   platform::Trial daemon = TRY(platform::Trial::start([&near = near, &far = far] {
     near.reset();
-    return serve({.config = default_config(),
-                  .waived = ~platform::ProtectionSet(),
-                  .only_client = std::move(far)});
+    return serve({.waived = ~platform::ProtectionSet(), .only_client = std::move(far)});
   }));
   far.reset();
   protocol::Run request{.zygote = std::string(kDefaultZygote)};

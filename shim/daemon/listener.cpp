@@ -2,33 +2,17 @@
 
 #include <sys/stat.h>
 
-#include "base/files.h"
-#include "base/paths.h"
 #include "base/sockets.h"
 #include "shim/daemon/service_manager.h"
+#include "shim/init/host_files.h"
 
 namespace brood::daemon {
-namespace {
 
 using namespace std::chrono_literals;
 
-Result<> clear_the_way(const std::string& path) {
-  TRY(make_directories(parent_of(path), 0755));
-  struct stat info {};
-  if (lstat(path.c_str(), &info) != 0) return {};
-  if (!S_ISSOCK(info.st_mode)) return fail("{} exists and is not a socket", path);
-  Result<Fd> probe = connect_unix(path);
-  if (probe) return fail("a daemon is already listening on {}", path);
-  if (probe.error().code != ECONNREFUSED) return Failure(probe.error());
-  TRY(check(unlink(path.c_str()), "remove the old {}", path));
-  return {};
-}
-
-}  // namespace
-
 Result<std::unique_ptr<Listener>> Listener::open(events::Loop& loop, const std::string& path,
                                                  mode_t mode, std::function<void(Fd)> on_accept) {
-  TRY(clear_the_way(path));
+  TRY(init::clear_socket_path(path));
   std::unique_ptr<Listener> listener(new Listener(loop, std::move(on_accept)));
   Listener* self = listener.get();
   self->socket_ =
@@ -36,8 +20,7 @@ Result<std::unique_ptr<Listener>> Listener::open(events::Loop& loop, const std::
   TRY(bind_unix(self->socket_.get(), path));
   self->path_ = path;
   // Nobody can connect before listen(), so the mode is set in time.
-  TRY(check(fchmodat(AT_FDCWD, path.c_str(), mode, AT_SYMLINK_NOFOLLOW), "set the mode of {}",
-            path));
+  TRY(self->set_mode(mode));
   TRY(check(listen(self->socket_.get(), SOMAXCONN), "listen on {}", path));
   TRY(self->watch());
   return listener;
@@ -61,6 +44,10 @@ Result<> Listener::watch() {
 
 Listener::~Listener() {
   if (!path_.empty()) unlink(path_.c_str());
+}
+
+Result<> Listener::set_mode(mode_t mode) const {
+  return path_.empty() ? Result<>() : init::set_owner_and_mode(path_, {}, mode);
 }
 
 void Listener::accept_one() {

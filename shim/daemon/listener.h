@@ -20,6 +20,9 @@ class Listener {
                                                          std::function<void(Fd)> on_accept);
   ~Listener();
 
+  // Leaves a socket of the service manager's as it is.
+  Result<> set_mode(mode_t mode) const;
+
  private:
   Listener(events::Loop& loop, std::function<void(Fd)> on_accept)
       : loop_(loop), on_accept_(std::move(on_accept)) {}

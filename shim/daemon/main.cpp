@@ -6,6 +6,7 @@
 #include "base/files.h"
 #include "base/log.h"
 #include "base/paths.h"
+#include "base/text.h"
 #include "policy/seccomp/seccomp.h"
 #include "shim/daemon/check.h"
 #include "shim/daemon/daemon.h"
@@ -20,10 +21,16 @@ namespace {
 
 using flags::Arguments;
 
-Result<Config> load_config(const std::string& path) {
-  Config config = TRY(read_config(path));
-  TRY(check_files(config));
-  return config;
+flags::Flag property_flag(Properties& into) {
+  return {"prop", "KEY=VALUE", "set a property before the config is read",
+          [&into](std::string_view text) -> Result<> {
+            size_t equals = text.find('=');
+            if (equals == text.npos) return fail("'{}' is not KEY=VALUE", printable(text));
+            std::string name(text.substr(0, equals));
+            TRY(check_assignment(into, name, text.substr(equals + 1)));
+            into[name] = text.substr(equals + 1);
+            return {};
+          }};
 }
 
 // Those of the environment, and then `more`.
@@ -49,6 +56,7 @@ Result<> serve_command(Arguments arguments) {
                             settings.telemetry.metrics_file),
                 flags::toggle("no-job-log", "do not log a line for each job", quiet),
                 flags::text("allow-unenforced", "NAME,...", protocol::kUnenforcedHelp, waived),
+                property_flag(settings.properties),
                 {"drain", "DURATION", "how long jobs may run on after SIGTERM (10s)",
                  [&](std::string_view text) {
                    return parse_duration(text).map(
@@ -57,19 +65,21 @@ Result<> serve_command(Arguments arguments) {
       .most_operands = 1};
   std::vector<std::string> files = TRY(command.parse(arguments));
   settings.waived = TRY(waived_protections(waived));
-  settings.config = files.empty() ? default_config() : TRY(load_config(files[0]));
+  if (!files.empty()) settings.config_path = files[0];
   settings.telemetry.log_jobs = !quiet;
   return serve(std::move(settings));
 }
 
 Result<> check_command(Arguments arguments) {
-  flags::Command command{.usage = "check FILE.rc",
+  Properties properties;
+  flags::Command command{.usage = "check FILE.rc [FLAG...]",
                          .summary = "Validates a config without running any of it.",
+                         .flags = {property_flag(properties)},
                          .fewest_operands = 1,
                          .most_operands = 1};
   std::string file = TRY(command.parse(arguments))[0];
-  Config config = TRY(load_config(file));
-  TRY(resolve_config(config));
+  CheckedConfig checked = TRY(load_config(file, properties));
+  for (const std::string& warning : checked.config.warnings) log_line(warning);
   return write_all(STDOUT_FILENO, fmt::format("{}: ok\n", file));
 }
 
@@ -78,10 +88,8 @@ Result<> one_shot_command(Arguments arguments) {
   if (arguments.size() != 1) return fail("one-shot needs the state folder");
   TRY(check(fcntl(message::kChannelFd, F_SETFD, FD_CLOEXEC), "find the client"));
   platform::ProtectionSet waived = TRY(waived_protections());
-  return serve({.config = default_config(),
-                .state_folder = arguments[0],
-                .waived = waived,
-                .only_client = Fd(message::kChannelFd)});
+  return serve(
+      {.state_folder = arguments[0], .waived = waived, .only_client = Fd(message::kChannelFd)});
 }
 
 // For `brood learn` alone: write-profile FILE CALL...

@@ -26,32 +26,37 @@ constexpr size_t kShortReplyBytes = 16 << 10;
 
 }  // namespace
 
-Server::Server(pool::Host& host, const Config& config, Zygotes& zygotes, jobs::Tenants& tenants,
-               Capacity capacity, bool one_shot)
+Server::Server(pool::Host& host, const Config& config, const pool::Zygotes& zygotes,
+               jobs::Tenants& tenants, Controls controls, Capacity capacity, bool one_shot)
     : host_(host),
       config_(config),
       zygotes_(zygotes),
       tenants_(tenants),
+      controls_(std::move(controls)),
       capacity_(capacity),
       one_shot_(one_shot),
       id_prefix_(fmt::format("{:06x}", arc4random() >> 8)),
-      admission_(*host.loop, capacity.jobs) {}
+      admission_(*host.loop, capacity.jobs),
+      refusals_(*host.loop) {}
 
-void Server::accept(Fd socket) {
-  Result<> admitted = admit_client(socket);
-  if (!admitted) (void)send_with_fds(socket.get(), protocol::error_line("", admitted.error()), {});
+void Server::accept(Fd socket, std::string_view zygote) {
+  Result<> admitted = admit_client(socket, zygote);
+  if (!admitted) refusals_.turn_away(std::move(socket), admitted.error());
 }
 
-Result<> Server::admit_client(Fd& socket) {
+Result<> Server::check_may_connect(const Peer& peer) {
+  if (peer.may_connect()) return {};
+  return fail("permission denied: uid {} is neither the daemon's owner nor a tenant's peer",
+              peer.uid);
+}
+
+Result<> Server::admit_client(Fd& socket, std::string_view zygote) {
   ucred credentials{};
   socklen_t size = sizeof credentials;
   TRY(check(getsockopt(socket.get(), SOL_SOCKET, SO_PEERCRED, &credentials, &size),
             "identify peer"));
   Peer peer = identify_peer(config_, TRY(host_.peer_uid(credentials.uid)), host_.operator_uid());
-  if (!peer.may_connect()) {
-    return fail("permission denied: uid {} is neither the daemon's owner nor a tenant's peer",
-                peer.uid);
-  }
+  TRY(check_may_connect(peer));
   // A quarter of the connections is kept for the operator.
   size_t most = peer.is_operator ? capacity_.connections : capacity_.connections / 4 * 3;
   if (clients_.size() >= most)
@@ -69,9 +74,14 @@ Result<> Server::admit_client(Fd& socket) {
   Connection::Handlers handlers{[this](Connection& from, auto incoming) {
                                   on_request(clients_.at(&from), std::move(incoming));
                                 },
+                                [this](Connection& from, auto request, auto incoming) {
+                                  on_android_request(clients_.at(&from), std::move(request),
+                                                     std::move(incoming));
+                                },
                                 [this](Connection& closed) { on_closed(closed); }};
-  auto connection = std::make_unique<Connection>(*host_.loop, *host_.bulk_worker, std::move(socket),
-                                                 std::move(peer), usage.allowance, handlers);
+  auto connection =
+      std::make_unique<Connection>(*host_.loop, *host_.bulk_worker, std::move(socket),
+                                   std::move(peer), std::string(zygote), usage.allowance, handlers);
   TRY(connection->start());
   ++usage.connections;
   const Connection* key = connection.get();
@@ -108,26 +118,37 @@ void Server::on_request(Client& client, Connection::Incoming incoming) {
       [&](protocol::ListTenants&) { return list_tenants(client, tag); },
       [&](protocol::GetMetrics&) { return send_metrics(client, tag); },
       [&](protocol::RemoveTenant& request) { return remove_tenant(client, tag, request.name); },
+      [&](protocol::Reload&) { return reload(client, tag); },
+      [&](protocol::GetProperty& request) { return get_property(client, tag, request); },
+      [&](protocol::SetProperty& request) { return set_property(client, tag, request); },
+      [&](protocol::Start& unit) { return control(client, tag, RcCommand::kStart, unit.name); },
+      [&](protocol::Stop& unit) { return control(client, tag, RcCommand::kStop, unit.name); },
+      [&](protocol::Restart& unit) { return control(client, tag, RcCommand::kRestart, unit.name); },
   };
   Result<protocol::Operation> operation = std::move(incoming.request.operation);
+  // A reload may have struck the peer off since it connected.
+  if (Result<> known = check_may_connect(connection.peer()); !known)
+    operation = Failure(known.error());
   Result<> handled = operation ? std::visit(handle, *operation) : Failure(operation.error());
   if (handled) return;
   connection.send(protocol::error_line(tag, handled.error()));
   telemetry_->metrics().count_refusal();
 }
 
+Result<std::shared_ptr<pool::Zygote>> Server::find_zygote(const std::string& name) const {
+  if (auto found = zygotes_.find(name); found != zygotes_.end()) return found->second;
+  std::vector<std::string_view> names;
+  for (const auto& [known, zygote] : zygotes_) names.push_back(known);
+  return fail("zygote: there is no zygote '{}'{}", printable(name),
+              one_shot_ ? ", since no daemon is running" : did_you_mean(name, names));
+}
+
 Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
                                        std::vector<Fd> stdio) {
   if (state_ == State::kDraining) return fail("the daemon is shutting down");
   request.tenant = TRY(choose_tenant(peer, request.tenant));
-  auto found = zygotes_.find(request.zygote);
-  if (found == zygotes_.end()) {
-    std::vector<std::string_view> names;
-    for (const auto& [name, zygote] : zygotes_) names.push_back(name);
-    return fail("zygote: there is no zygote '{}'{}", printable(request.zygote),
-                one_shot_ ? ", since no daemon is running" : did_you_mean(request.zygote, names));
-  }
-  const ZygoteConfig& zygote = found->second->config();
+  std::shared_ptr<pool::Zygote> found = TRY(find_zygote(request.zygote));
+  const ZygoteConfig& zygote = found->config();
   bool needs_arguments = zygote.kind == ZygoteKind::kExec || zygote.kind == ZygoteKind::kNative;
   if (needs_arguments && request.argv.empty() && !request.explain)
     return fail("argv: missing or empty");
@@ -151,8 +172,8 @@ Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
       TRY(authorize(peer, zygote, tenants_.config_of(request.tenant), request.options));
   TRY(host_.protections.require(request.options));
   if (granted) description.capabilities = granted;
-  return jobs::Order{std::move(request), std::move(description), found->second.get(),
-                     std::move(stdio), std::move(console)};
+  return jobs::Order{std::move(request), std::move(description), std::move(found), std::move(stdio),
+                     std::move(console)};
 }
 
 // Unless its section says otherwise, no declared tenant can take more than half of the daemon.
@@ -171,11 +192,9 @@ Result<> Server::run(Client& client, protocol::Run request, Connection::Incoming
     explain(client, incoming.request.tag, order);
     return {};
   }
-  jobs::Admission::Bounds bounds = bounds_for(order.request.tenant);
-  std::string id = fmt::format("{}-{}", id_prefix_, ++serial_);
+  std::string id = next_job_id();
   JobEntry& entry = jobs_[id];
   entry.exchange = {&client, incoming.request.tag, client.connection->promise_reply()};
-  entry.reserved = std::move(incoming.reserved);
   client.jobs.insert(id);
 
   jobs::Job::Observer observer{
@@ -186,9 +205,20 @@ Result<> Server::run(Client& client, protocol::Run request, Connection::Incoming
       [this, id](auto outcome, auto ticket) {
         on_job_over(id, std::move(outcome), std::move(ticket));
       }};
-  entry.job = std::make_unique<jobs::Job>(host_, tenants_, id, std::move(order), observer);
-  entry.job->start(admission_, bounds);
+  start_job(id, std::move(order), std::move(incoming.reserved), std::move(observer));
   return {};
+}
+
+std::string Server::next_job_id() { return fmt::format("{}-{}", id_prefix_, ++serial_); }
+
+void Server::start_job(const std::string& id, jobs::Order order,
+                       std::vector<events::Subscription> reserved, jobs::Job::Observer observer) {
+  jobs::Admission::Bounds bounds = bounds_for(order.request.tenant);
+  JobEntry& entry = jobs_[id];
+  entry.reserved = std::move(reserved);
+  entry.job =
+      std::make_unique<jobs::Job>(host_, tenants_, id, std::move(order), std::move(observer));
+  entry.job->start(admission_, bounds);
 }
 
 void Server::on_job_over(const std::string& id, Result<protocol::Outcome> outcome,

@@ -6,12 +6,13 @@
 #include <set>
 
 #include "shim/daemon/connection.h"
+#include "shim/daemon/generation.h"
+#include "shim/daemon/refusals.h"
+#include "shim/init/supervisor.h"
 #include "shim/jobs/job.h"
 #include "shim/telemetry/telemetry.h"
 
 namespace brood::daemon {
-
-using Zygotes = std::map<std::string, std::unique_ptr<pool::Zygote>, std::less<>>;
 
 class Server {
  public:
@@ -22,11 +23,20 @@ class Server {
     size_t connections = 0;
   };
 
-  Server(pool::Host& host, const Config& config, Zygotes& zygotes, jobs::Tenants& tenants,
-         Capacity capacity, bool one_shot);
+  struct Controls {
+    init::Supervisor& supervisor;
+    std::function<events::Subscription(Reloader::Done)> reload;
+  };
+
+  // A reload changes `config` and `zygotes` in place, and then calls reidentify_peers.
+  Server(pool::Host& host, const Config& config, const pool::Zygotes& zygotes,
+         jobs::Tenants& tenants, Controls controls, Capacity capacity, bool one_shot);
 
   Result<> start_telemetry(telemetry::Settings settings);
-  void accept(Fd socket);
+  // `zygote` serves the requests that name none.
+  void accept(Fd socket, std::string_view zygote = kDefaultZygote);
+  void reidentify_peers();
+  State state() const { return state_; }
   void set_state(State state) { state_ = state; }
   void cancel_jobs(const std::string& reason);
 
@@ -47,6 +57,7 @@ class Server {
     std::unique_ptr<Connection> connection;
     std::set<std::string> jobs;
     std::map<uint64_t, Exchange> exchanges;  // other than jobs
+    events::Subscription android_wait;
   };
   struct JobEntry {
     Exchange exchange;
@@ -58,12 +69,17 @@ class Server {
     std::shared_ptr<Allowance> allowance;
   };
 
-  Result<> admit_client(Fd& socket);
+  Result<> admit_client(Fd& socket, std::string_view zygote);
+  static Result<> check_may_connect(const Peer& peer);
   void on_closed(Connection& connection);
   void on_request(Client& client, Connection::Incoming incoming);
 
   Result<> run(Client& client, protocol::Run request, Connection::Incoming incoming);
   Result<jobs::Order> make_order(const Peer& peer, protocol::Run request, std::vector<Fd> stdio);
+  Result<std::shared_ptr<pool::Zygote>> find_zygote(const std::string& name) const;
+  std::string next_job_id();
+  void start_job(const std::string& id, jobs::Order order,
+                 std::vector<events::Subscription> reserved, jobs::Job::Observer observer);
   jobs::Admission::Bounds bounds_for(const std::optional<TenantName>& tenant) const;
   void on_job_over(const std::string& id, Result<protocol::Outcome> outcome,
                    std::shared_ptr<jobs::Admission::Ticket> ticket);
@@ -79,13 +95,29 @@ class Server {
               const Result<protocol::Outcome>& outcome);
   Result<> list_tenants(Client& client, const std::string& tag);
   Result<> remove_tenant(Client& client, const std::string& tag, const TenantName& name);
+
+  void on_android_request(Client& client, Result<protocol::android::Request> request,
+                          Connection::Incoming incoming);
+  Result<> run_detached(Client& client, protocol::Run request, Connection::Incoming incoming);
+  Result<> answer_query(Client& client, protocol::android::Query query);
+
+  Result<> check_may_control(const Client& client) const;
+  Result<> reload(Client& client, const std::string& tag);
+  Result<> get_property(Client& client, const std::string& tag,
+                        const protocol::GetProperty& request);
+  Result<> set_property(Client& client, const std::string& tag,
+                        const protocol::SetProperty& request);
+  Result<> control(Client& client, const std::string& tag, RcCommand::Verb verb,
+                   const std::string& name);
+
   // Registers a request that is answered later. The function sends its reply, and ends it.
   std::pair<Exchange&, std::function<void(std::string)>> begin_exchange(Client& client);
 
   pool::Host& host_;
   const Config& config_;
-  Zygotes& zygotes_;
+  const pool::Zygotes& zygotes_;
   jobs::Tenants& tenants_;
+  Controls controls_;
   Capacity capacity_;
   bool one_shot_;
   State state_ = State::kStarting;
@@ -94,6 +126,7 @@ class Server {
   uint64_t serial_ = 0;
   jobs::Admission admission_;
   std::unique_ptr<telemetry::Telemetry> telemetry_;
+  Refusals refusals_;
   std::map<uid_t, PeerUsage> peers_;
   std::map<const Connection*, Client> clients_;
   std::map<std::string, JobEntry> jobs_;

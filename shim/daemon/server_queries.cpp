@@ -70,6 +70,7 @@ protocol::DaemonStatus Server::status(const Peer& peer) const {
   for (const auto& [name, tenant] : config_.tenants) {
     if (peer.may_act_as(name)) status.tenants.push_back(tenant_status(name));
   }
+  if (peer.is_operator) status.services = controls_.supervisor.status();
   return status;
 }
 

@@ -38,7 +38,7 @@ std::vector<Explanation::Mount> mounts_of(const plan::Root& root, const Descript
 
 }  // namespace
 
-events::Subscription explain(pool::Host& host, const Tenants& tenants, const Order& order,
+events::Subscription explain(pool::Host& host, Tenants& tenants, const Order& order,
                              std::function<void(Result<Explanation>)> done) {
   Explanation known{.zygote = order.request.zygote, .tenant = order.request.tenant};
   std::shared_ptr<Tenant> tenant = known.tenant ? tenants.find(*known.tenant) : nullptr;
@@ -55,9 +55,9 @@ events::Subscription explain(pool::Host& host, const Tenants& tenants, const Ord
 
   std::optional<plan::Shape> parked;
   if (order.zygote->blueprint()) parked = order.zygote->blueprint()->shape;
-  auto work = [&resolver = host.resolver, known, description, parked,
-               shared = order.zygote->shared_paths()]() mutable -> Result<Explanation> {
-    plan::Resolved resolved = TRY(resolver.resolve(description));
+  auto work = [resolver = order.zygote->resolver(), known, description, parked,
+               shared = order.zygote->paths_for(description)]() mutable -> Result<Explanation> {
+    plan::Resolved resolved = TRY(resolver->resolve(description));
     plan::Blueprint blueprint = TRY(plan::draw_blueprint(description, resolved, shared));
     if (resolved.user) known.uid = std::to_string(resolved.user->uid);
     known.gid = resolved.user ? std::to_string(resolved.user->gid) : known.uid;

@@ -6,8 +6,7 @@
 
 namespace brood::jobs {
 
-[[nodiscard]] events::Subscription explain(pool::Host& host, const Tenants& tenants,
-                                           const Order& order,
+[[nodiscard]] events::Subscription explain(pool::Host& host, Tenants& tenants, const Order& order,
                                            std::function<void(Result<protocol::Explanation>)> done);
 
 }  // namespace brood::jobs

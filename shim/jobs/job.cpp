@@ -70,6 +70,9 @@ Result<> Job::launch() {
                              have_.tenant ? have_.tenant->files() : -1}));
   TRY(host_.check_identity(plan.identity));
   plan.argv = order_.request.argv;
+  if (const std::optional<Wrapper>& wrapper = order_.description.invoke_with) {
+    pool::wrap_launch(plan, *wrapper, order_.zygote->cold_command());
+  }
   // What goes to a terminal cannot be counted.
   if (Fd console = std::move(order_.console); console && !order_.description.output) {
     plan.terminal = {order_.request.terminal, std::move(console)};
@@ -85,7 +88,7 @@ Result<> Job::launch() {
   if (!sent) return fail("{}", sent.error().message);
   phase_ = Phase::kLaunching;
   ++(have_.warm ? order_.zygote->warm_jobs : order_.zygote->cold_jobs);
-  watchdog_.emplace(*host_.loop, sandbox, order_.description,
+  watchdog_.emplace(*host_.loop, sandbox.cgroup(), order_.description,
                     order_.request.learn ? &learned_ : nullptr,
                     [this](Intervention intervention) { intervene(std::move(intervention)); });
   return {};
@@ -126,7 +129,9 @@ void Job::on_ready(pool::Sandbox& sandbox) {
   phase_ = Phase::kRunning;
   started_ = Clock::now();
   observer_.on_started(sandbox.pid());
-  watchdog_->on_started();
+  // Under a filter that was loaded early, only a call through a foreign ABI notifies.
+  watchdog_->on_started(sandbox.seccomp_listener(),
+                        sandbox.blueprint().shape.early_filter != nullptr);
 }
 
 void Job::on_failure(pool::Sandbox& /*sandbox*/, const std::string& cause) {

@@ -38,7 +38,7 @@ Result<bool> Provisioner::look_up_names() {
   if (looked_up_) return true;
   looked_up_ = true;
   const Description& description = order_.description;
-  std::optional<plan::Resolved> known = host_.resolver.recall(description);
+  std::optional<plan::Resolved> known = order_.zygote->resolver()->recall(description);
   if (known && description.writepid.empty() && !order_.request.learn) {
     have_.resolved = *std::move(known);
     return true;
@@ -47,10 +47,10 @@ Result<bool> Provisioner::look_up_names() {
   const TenantConfig* tenant = tenants_.config_of(order_.request.tenant);
   Description stated = overlay(order_.zygote->config().options, order_.request.options);
   if (tenant != nullptr) stated = overlay(std::move(stated), tenant->options);
-  auto look_up = [&resolver = host_.resolver, description, stated,
+  auto look_up = [resolver = order_.zygote->resolver(), description, stated,
                   learn = order_.request.learn]() -> Result<Provisions> {
     Provisions found;
-    found.resolved = TRY(resolver.resolve(description));
+    found.resolved = TRY(resolver->resolve(description));
     if (learn) plan::use_learning_filter(found.resolved);
     found.pid_files = TRY(plan::open_pid_files(description.writepid, stated));
     return found;
@@ -72,11 +72,12 @@ Result<bool> Provisioner::wait_for_zygote() {
 Result<bool> Provisioner::choose_blueprint() {
   if (have_.sandbox || custom_) return true;
   const pool::Zygote& zygote = *order_.zygote;
-  if (zygote.blueprint()->shape.serves(plan::Shape::of(order_.description, have_.resolved))) {
+  if (!order_.description.invoke_with &&
+      zygote.blueprint()->shape.serves(plan::Shape::of(order_.description, have_.resolved))) {
     return true;
   }
   auto draw = [description = order_.description, resolved = have_.resolved,
-               shared = zygote.shared_paths()] {
+               shared = zygote.paths_for(order_.description)] {
     return plan::draw_blueprint(description, resolved, shared);
   };
   waiting_ = host_.lookup_worker->run(draw, then<plan::Blueprint>([this](plan::Blueprint drawn) {

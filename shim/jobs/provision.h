@@ -17,7 +17,7 @@ namespace brood::jobs {
 struct Order {
   protocol::Run request;
   Description description;
-  pool::Zygote* zygote = nullptr;
+  std::shared_ptr<pool::Zygote> zygote;  // a reload leaves it running for as long as this lasts
   std::vector<Fd> stdio;
   Fd console;  // with request.terminal
 };

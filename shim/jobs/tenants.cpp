@@ -45,15 +45,21 @@ Result<std::unique_ptr<Tenants>> Tenants::make(pool::Host& host, const Config& c
     tenants->storage_folder_ = tenants->state_->tenants_path();
   }
   tenants->disk_worker_ = TRY(events::Worker::make(*host.loop, "brood-disk"));
+  tenants->reconfigure();
+  return tenants;
+}
+
+void Tenants::reconfigure() {
+  for (auto& [name, entry] : entries_) entry.outdated = true;
   // A changed quota means a copy, which should not wait for the first job.
-  for (const auto& [name, tenant] : config.tenants) {
-    if (!tenant.quota) continue;
+  opening_quotas_.clear();
+  for (const auto& [name, tenant] : config_.tenants) {
+    if (!tenant.quota || find(name)) continue;
     auto complain = [where = tenant.where.str()](const auto& opened) {
       if (!opened) log("{}: {}", where, opened.error().message);
     };
-    tenants->opening_quotas_.push_back(tenants->open(name, complain));
+    opening_quotas_.push_back(open(name, complain));
   }
-  return tenants;
 }
 
 Result<> Tenants::open_state() {
@@ -67,16 +73,43 @@ const TenantConfig* Tenants::config_of(const std::optional<TenantName>& name) co
   return found == config_.tenants.end() ? nullptr : &found->second;
 }
 
-std::shared_ptr<Tenant> Tenants::find(const TenantName& name) const {
+Tenants::Terms Tenants::terms_of(const TenantName& name) const {
+  const TenantConfig* config = config_of(name);
+  if (config == nullptr) return {};
+  Terms terms{config->quota, plan::cgroup_limits(config->options)};
+  if (host_.protections.lack(platform::kQuota)) terms.quota.reset();
+  terms.ceilings.cpuset.reset();  // each job has its own, which bounds them all
+  return terms;
+}
+
+std::shared_ptr<Tenant> Tenants::find(const TenantName& name) {
   auto entry = entries_.find(name);
-  return entry == entries_.end() ? nullptr : entry->second.tenant;
+  if (entry == entries_.end()) return nullptr;
+  if (entry->second.outdated && entry->second.tenant) review(name, entry->second);
+  return entry->second.tenant;
+}
+
+// Lets go of the tenant if opening it again would bring it nearer to the config.
+void Tenants::review(const TenantName& name, Entry& entry) {
+  std::erase_if(entry.earlier, [](const auto& tenant) { return tenant.expired(); });
+  bool idle = entry.earlier.empty() && entry.tenant.use_count() == 1;
+  Terms wanted = terms_of(name);
+  entry.outdated = wanted.quota != entry.terms.quota;
+  if (wanted.ceilings != entry.terms.ceilings || (entry.outdated && idle)) {
+    entry.earlier.emplace_back(std::exchange(entry.tenant, nullptr));
+  }
 }
 
 events::Subscription Tenants::open(const TenantName& name, Opened done) {
   Entry& entry = entries_[name];
   events::Subscription place = entry.waiting.push("", std::move(done));
   if (entry.opening) return place;
-  entry.opening = disk_worker_->run([this, name] { return load(name); },
+  Terms wanted = terms_of(name);
+  std::erase_if(entry.earlier, [](const auto& tenant) { return tenant.expired(); });
+  if (entry.earlier.empty()) entry.terms.quota = wanted.quota;
+  entry.terms.ceilings = wanted.ceilings;
+  entry.outdated = entry.terms.quota != wanted.quota;
+  entry.opening = disk_worker_->run([this, name, terms = entry.terms] { return load(name, terms); },
                                     [&entry](const Result<std::shared_ptr<Tenant>>& opened) {
                                       entry.opening = {};
                                       entry.tenant = opened.value_or(nullptr);
@@ -85,20 +118,22 @@ events::Subscription Tenants::open(const TenantName& name, Opened done) {
   return place;
 }
 
-Result<std::shared_ptr<Tenant>> Tenants::load(const TenantName& name) {
+Result<std::shared_ptr<Tenant>> Tenants::load(const TenantName& name, const Terms& terms) {
   TRY(open_state());
-  const TenantConfig* config = config_of(name);
-  bool has_quota = config != nullptr && !host_.protections.lack(platform::kQuota);
-  state::Storage storage = TRY(state_->open_tenant(name, has_quota ? config->quota : std::nullopt));
+  state::Storage storage = TRY(state_->open_tenant(name, terms.quota));
   TRY(context(host_.check_tenant_uid(storage.uid), "tenant {}", name.str()));
 
-  cgroups::Limits ceilings = config ? plan::cgroup_limits(config->options) : cgroups::Limits{};
-  ceilings.cpuset.reset();  // each job has its own, which bounds them all
-  std::shared_ptr<cgroups::Group>& cgroup = cgroups_[name];
-  if (!cgroup && ceilings != cgroups::Limits{}) {
-    cgroup = TRY(context(host_.cgroup->make_group("tenant-" + name.str(), ceilings), "tenant {}",
-                         name.str()));
+  // New ceilings get a new cgroup: lowering those of running jobs could kill them.
+  auto [entry, is_new] = cgroups_.try_emplace(name);
+  auto& [ceilings, cgroup] = entry->second;
+  if (terms.ceilings == cgroups::Limits{}) {
+    cgroup = nullptr;
+  } else if (terms.ceilings != ceilings) {
+    std::string suffix = is_new ? "" : fmt::format("@{}", ++replaced_cgroups_);
+    cgroup = TRY(context(host_.cgroup->make_group("tenant-" + name.str() + suffix, terms.ceilings),
+                         "tenant {}", name.str()));
   }
+  ceilings = terms.ceilings;
   return std::make_shared<Tenant>(host_, std::move(storage), cgroup, ceilings.tasks);
 }
 

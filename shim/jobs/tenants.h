@@ -50,9 +50,13 @@ class Tenants {
   // Empty for a one-shot job.
   const std::string& storage_folder() const { return storage_folder_; }
 
+  // The config has changed. Jobs that start from now on are under its ceilings. A quota changes
+  // once its tenant has no job.
+  void reconfigure();
+
   const TenantConfig* config_of(const std::optional<TenantName>& name) const;
   // Null if it has not been opened yet.
-  std::shared_ptr<Tenant> find(const TenantName& name) const;
+  std::shared_ptr<Tenant> find(const TenantName& name);
   [[nodiscard]] events::Subscription open(const TenantName& name, Opened done);
 
   [[nodiscard]] events::Subscription list(
@@ -62,25 +66,35 @@ class Tenants {
                                             std::function<void(Result<>)> done);
 
  private:
+  struct Terms {
+    std::optional<Quota> quota;
+    cgroups::Limits ceilings;
+  };
   struct Entry {
     std::shared_ptr<Tenant> tenant;
+    Terms terms;                                 // that it was opened on
+    bool outdated = false;                       // they may not be the config's
+    std::vector<std::weak_ptr<Tenant>> earlier;  // that jobs may still hold
     events::Subscription opening;
     events::FairQueue<Opened> waiting;
   };
 
   Tenants(pool::Host& host, const Config& config) : host_(host), config_(config) {}
   Result<> open_state();
-  Result<std::shared_ptr<Tenant>> load(const TenantName& name);
+  Terms terms_of(const TenantName& name) const;
+  void review(const TenantName& name, Entry& entry);
+  Result<std::shared_ptr<Tenant>> load(const TenantName& name, const Terms& terms);
 
   pool::Host& host_;
   const Config& config_;
   std::string path_;
   state::Holder holder_ = state::Holder::kDaemon;
 
-  // Only the disk worker uses these two. A tenant's cgroup outlasts its removal, since the cgroups
-  // of its last jobs may still be going away.
+  // Only the disk worker uses these three. A tenant's cgroup outlasts its removal, since the
+  // cgroups of its last jobs may still be going away.
   std::unique_ptr<state::StateFolder> state_;
-  std::map<TenantName, std::shared_ptr<cgroups::Group>> cgroups_;
+  std::map<TenantName, std::pair<cgroups::Limits, std::shared_ptr<cgroups::Group>>> cgroups_;
+  uint64_t replaced_cgroups_ = 0;
 
   std::string storage_folder_;
   std::map<TenantName, Entry> entries_;

@@ -24,10 +24,11 @@ constexpr int kMemoryLooks = 50;
 
 }  // namespace
 
-Watchdog::Watchdog(events::Loop& loop, const pool::Sandbox& sandbox, const Description& description,
-                   std::set<std::string>* learned, std::function<void(Intervention)> alarm)
+Watchdog::Watchdog(events::Loop& loop, const cgroups::JobGroup& cgroup,
+                   const Description& description, std::set<std::string>* learned,
+                   std::function<void(Intervention)> alarm)
     : loop_(loop),
-      sandbox_(sandbox),
+      cgroup_(cgroup),
       cpu_limit_(description.cpu_time),
       learned_(learned),
       alarm_(std::move(alarm)) {
@@ -37,9 +38,8 @@ Watchdog::Watchdog(events::Loop& loop, const pool::Sandbox& sandbox, const Descr
   if (cpu_limit_) check_cpu_time();
 }
 
-void Watchdog::on_started() {
-  // Under a filter that was loaded early, only a call through a foreign ABI notifies.
-  bool rarely_notifies = sandbox_.blueprint().shape.early_filter != nullptr;
+void Watchdog::on_started(int listener, bool rarely_notifies) {
+  listener_ = listener;
   if (!rarely_notifies) return begin_watching();
   settle_timer_ = loop_.after(kSettleTime, [this] { begin_watching(); });
 }
@@ -51,11 +51,11 @@ void Watchdog::begin_watching() {
 }
 
 Result<> Watchdog::watch_descriptors() {
-  if (sandbox_.seccomp_listener() >= 0) {
-    listener_watch_ = TRY(loop_.watch(sandbox_.seccomp_listener(), EPOLLIN,
-                                      [this](uint32_t events) { on_notification(events); }));
+  if (listener_ >= 0) {
+    listener_watch_ =
+        TRY(loop_.watch(listener_, EPOLLIN, [this](uint32_t events) { on_notification(events); }));
   }
-  memory_events_ = TRY(sandbox_.cgroup().watch_memory());
+  memory_events_ = TRY(cgroup_.watch_memory());
   memory_watch_ = TRY(loop_.watch(memory_events_.get(), EPOLLIN | EPOLLPRI | EPOLLET,
                                   [this](uint32_t) { check_memory(kMemoryLooks); }));
   return {};
@@ -64,7 +64,7 @@ Result<> Watchdog::watch_descriptors() {
 // Looks again when the job could first reach its limit, if it ran on every CPU.
 void Watchdog::check_cpu_time() {
   static const int cpus = get_nprocs();
-  Result<cgroups::Usage> usage = sandbox_.cgroup().usage();
+  Result<cgroups::Usage> usage = cgroup_.usage();
   if (!usage) return alarm_({Verdict::kError, usage.error().message});
   if (usage->cpu > *cpu_limit_) return alarm_({Verdict::kCpuTime});
   auto wait = std::max<events::Clock::duration>((*cpu_limit_ - usage->cpu) / cpus, kFinestCpuCheck);
@@ -72,7 +72,7 @@ void Watchdog::check_cpu_time() {
 }
 
 void Watchdog::check_memory(int looks_left) {
-  Result<cgroups::Usage> usage = sandbox_.cgroup().usage();
+  Result<cgroups::Usage> usage = cgroup_.usage();
   if (usage && usage->oom_kills > 0) return alarm_({Verdict::kMemory});
   if (looks_left == 0) return;
   memory_timer_ = loop_.after(kMemoryLookInterval, [=, this] { check_memory(looks_left - 1); });
@@ -83,16 +83,15 @@ void Watchdog::on_notification(uint32_t events) {
     listener_watch_ = {};
     return;
   }
-  int listener = sandbox_.seccomp_listener();
   seccomp_notif call{};
   // This fails, and does not wait, if a signal took the caller out of the call meanwhile.
-  if (ioctl(listener, SECCOMP_IOCTL_NOTIF_RECV, &call) != 0) return;
+  if (ioctl(listener_, SECCOMP_IOCTL_NOTIF_RECV, &call) != 0) return;
   std::string name = seccomp::call_name(call.data.arch, call.data.nr);
   if (learned_ == nullptr) return alarm_({Verdict::kSeccomp, name});
 
   learned_->insert(name);
   seccomp_notif_resp carry_on{.id = call.id, .flags = SECCOMP_USER_NOTIF_FLAG_CONTINUE};
-  ioctl(listener, SECCOMP_IOCTL_NOTIF_SEND, &carry_on);
+  ioctl(listener_, SECCOMP_IOCTL_NOTIF_SEND, &carry_on);
 }
 
 }  // namespace brood::jobs

@@ -7,19 +7,19 @@
 #include <string>
 
 #include "policy/description.h"
+#include "shim/events/loop.h"
 #include "shim/jobs/verdict.h"
-#include "shim/pool/sandbox.h"
 
 namespace brood::jobs {
 
 class Watchdog {
  public:
   // `alarm` must not destroy the Watchdog. With `learned`, every call is listed there and allowed.
-  Watchdog(events::Loop& loop, const pool::Sandbox& sandbox, const Description& description,
+  Watchdog(events::Loop& loop, const cgroups::JobGroup& cgroup, const Description& description,
            std::set<std::string>* learned, std::function<void(Intervention)> alarm);
 
-  // The payload has control, so the filter's listener is there.
-  void on_started();
+  // The payload has control, so the filter's listener is there, unless it is -1.
+  void on_started(int listener, bool rarely_notifies);
 
  private:
   void begin_watching();
@@ -29,7 +29,8 @@ class Watchdog {
   void on_notification(uint32_t events);
 
   events::Loop& loop_;
-  const pool::Sandbox& sandbox_;
+  const cgroups::JobGroup& cgroup_;
+  int listener_ = -1;
   std::optional<Duration> cpu_limit_;
   std::set<std::string>* learned_;
   std::function<void(Intervention)> alarm_;

@@ -61,6 +61,20 @@ Result<Plugin> preload(const std::string& path, const Plugins& earlier) {
                 own_symbol<Hook>(library, "brood_in_child")};
 }
 
+void preload_all(void* context) {
+  Plugins& plugins = *static_cast<Plugins*>(context);
+  const char* const* entries = brood_zygote_preloads();
+  for (size_t i = 0; entries[i] != nullptr; ++i) {
+    brood_zygote_preloading(i);
+    Result<Plugin> plugin = preload(entries[i], plugins);
+    if (plugin) {
+      plugins.push_back(*plugin);
+    } else {
+      brood_zygote_preload_failed(i, plugin.error().message.c_str());
+    }
+  }
+}
+
 template <Hook Plugin::*kHook, bool kReversed = false>
 void call_each(void* context) {
   const Plugins& plugins = *static_cast<Plugins*>(context);
@@ -105,20 +119,15 @@ EntryPoint find_entry_point(const Plugins& plugins, std::string_view wanted) {
 int main() {
   using namespace brood;
   auto& plugins = *new Plugins();  // never freed: a job's exit has better things to do
-  const char* const* entries = brood_zygote_preloads();
-  for (size_t i = 0; entries[i] != nullptr; ++i) {
-    brood_zygote_preloading(i);
-    Result<Plugin> plugin = preload(entries[i], plugins);
-    if (!plugin) brood_zygote_fail(plugin.error().message.c_str());
-    plugins.push_back(*plugin);
-  }
+  preload_all(&plugins);
 
   brood_zygote_hooks hooks{.size = sizeof hooks,
                            .context = &plugins,
                            .before_fork = call_each<&Plugin::before_fork, true>,
                            .in_parent = call_each<&Plugin::in_parent>,
                            .in_child = call_each<&Plugin::in_child>,
-                           .in_spare = call_each<&Plugin::in_spare>};
+                           .in_spare = call_each<&Plugin::in_spare>,
+                           .preload_more = preload_all};
   const brood_job* job = brood_zygote_serve(&hooks);
   if (job == nullptr) brood_zygote_fail(brood_zygote_error());
 

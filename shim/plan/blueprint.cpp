@@ -8,15 +8,12 @@
 #include "base/files.h"
 
 namespace brood::plan {
-namespace {
 
 Result<Fd> open_network_namespace(const std::string& path) {
   Fd handle = TRY(context(open_file(path, O_RDONLY | O_NONBLOCK), "network"));
   if (ioctl(handle.get(), NS_GET_NSTYPE) == CLONE_NEWNET) return handle;
   return fail("network: {} is not a network namespace", path);
 }
-
-}  // namespace
 
 Shape Shape::of(const Description& description, const Resolved& resolved) {
   return {.binds = description.binds,

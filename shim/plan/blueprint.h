@@ -40,6 +40,7 @@ struct Blueprint {
 Result<Blueprint> draw_blueprint(const Description& description, const Resolved& resolved,
                                  const std::vector<std::string>& shared_paths);
 
+Result<Fd> open_network_namespace(const std::string& path);
 cgroups::Limits cgroup_limits(const Description& description);
 std::vector<sandbox::PidFile> cgroup_pid_files(std::vector<Fd> entrances);
 

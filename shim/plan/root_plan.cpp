@@ -76,19 +76,6 @@ std::vector<std::string> matches_of(const char* pattern) {
   return paths;
 }
 
-// Behind a gateway, the host's search list still holds, but its servers may be out of reach.
-std::string resolver_config(const Network& network) {
-  std::string hosts = read_file(kResolverConfig).value_or("");
-  if (network.kind != Network::kOutbound) return hosts;
-  std::string own = "nameserver " + sandbox::outbound::to_text(sandbox::outbound::kResolver) + "\n";
-  for (std::string_view line : split(hosts, '\n')) {
-    for (const char* keyword : {"search", "domain", "options"}) {
-      if (line.starts_with(keyword)) own += fmt::format("{}\n", line);
-    }
-  }
-  return own;
-}
-
 class Planner {
  public:
   Root root;
@@ -185,6 +172,21 @@ class Planner {
   }
 };
 
+}  // namespace
+
+// Behind a gateway, the host's search list still holds, but its servers may be out of reach.
+std::string resolver_config(const Network& network) {
+  std::string hosts = read_file(kResolverConfig).value_or("");
+  if (network.kind != Network::kOutbound) return hosts;
+  std::string own = "nameserver " + sandbox::outbound::to_text(sandbox::outbound::kResolver) + "\n";
+  for (std::string_view line : split(hosts, '\n')) {
+    for (const char* keyword : {"search", "domain", "options"}) {
+      if (line.starts_with(keyword)) own += fmt::format("{}\n", line);
+    }
+  }
+  return own;
+}
+
 Result<GatewayRoot> plan_gateway_root() {
   const char* search_path = getenv("PATH");
   Result<std::string> program =
@@ -205,8 +207,6 @@ Result<GatewayRoot> plan_gateway_root() {
                                                        "nosuid,nodev,noexec,size=4k,nr_inodes=4")));
   return GatewayRoot{std::move(planner.root.fixed), *program};
 }
-
-}  // namespace
 
 uint64_t proc_atime_attributes() {
   struct statvfs present {};

@@ -32,4 +32,8 @@ Result<Root> plan_root(const Description& description, const std::vector<std::st
 // In a user namespace, a new /proc must keep access times as the host's does.
 uint64_t proc_atime_attributes();
 
+// The text of /etc/resolv.conf on this network.
+std::string resolver_config(const Network& network);
+Result<GatewayRoot> plan_gateway_root();
+
 }  // namespace brood::plan

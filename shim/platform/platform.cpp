@@ -104,9 +104,19 @@ bool Platform::choose_ids() {
 }
 
 Result<> Platform::check_config(const Config& config) const {
+  auto needs_root = [](const Location& where, std::string_view option) {
+    return fail("{}: the option '{}' needs root: a rootless zygote can fork only into sandboxes",
+                where.str(), option);
+  };
   for (const ZygoteConfig& zygote : config.zygotes) {
     TRY(context(protections.require(zygote.options), "{}: zygote {}", zygote.where.str(),
                 zygote.name));
+    if (rootless_ && !zygote.parent.empty()) return needs_root(zygote.where, "parent");
+  }
+  for (const ServiceConfig& service : config.services) {
+    TRY(context(protections.require(service.options), "{}: service {}", service.where.str(),
+                service.name));
+    if (rootless_ && !service.zygote.empty()) return needs_root(service.where, "zygote");
   }
   for (const auto& [name, tenant] : config.tenants) {
     std::string subject = fmt::format("{}: tenant {}", tenant.where.str(), name.str());

@@ -2,9 +2,8 @@
 
 namespace brood::pool {
 
-Result<std::unique_ptr<Host>> Host::make(platform::Platform platform, plan::Resolver resolver) {
+Result<std::unique_ptr<Host>> Host::make(platform::Platform platform) {
   auto host = std::make_unique<Host>(Host{std::move(platform)});
-  host->resolver = std::move(resolver);
   host->loop = TRY(events::Loop::make());
   host->cgroup_worker = TRY(events::Worker::make(*host->loop, "brood-cgroups"));
   host->lookup_worker = TRY(events::Worker::make(*host->loop, "brood-lookup"));

@@ -7,7 +7,6 @@
 
 #include "shim/events/children.h"
 #include "shim/events/worker.h"
-#include "shim/plan/resolver.h"
 #include "shim/platform/platform.h"
 #include "shim/pool/builder.h"
 #include "shim/pool/janitor.h"
@@ -17,9 +16,8 @@ namespace brood::pool {
 // Members end in reverse order: the workers finish removing job cgroups before their parent goes.
 struct Host : platform::Platform {
   // Starts the threads.
-  static Result<std::unique_ptr<Host>> make(platform::Platform platform, plan::Resolver resolver);
+  static Result<std::unique_ptr<Host>> make(platform::Platform platform);
 
-  plan::Resolver resolver;
   std::unique_ptr<events::Loop> loop;
   events::Children children;
 

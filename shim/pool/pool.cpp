@@ -50,6 +50,11 @@ void Pool::close() {
   }
 }
 
+void Pool::retire() {
+  fewest_ = most_ = target_ = 0;
+  parked_.clear();
+}
+
 void Pool::fail_waiting(const std::string& cause) {
   while (!waiting_.empty()) waiting_.pop()(fail("{}", cause));
   while (!orders_.empty()) {

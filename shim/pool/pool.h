@@ -39,6 +39,10 @@ class Pool final : Sandbox::Owner {
                                           Taker taker);
   void refill();
 
+  // From now on, it makes spares only for requests that wait.
+  void retire();
+
+  bool has_waiting() const { return !waiting_.empty() || !orders_.empty(); }
   size_t parked() const { return parked_.size(); }
 
  private:

@@ -1,5 +1,6 @@
 #include "shim/pool/zygote.h"
 
+#include <algorithm>
 #include <csignal>
 
 #include "base/log.h"
@@ -7,7 +8,6 @@
 #include "base/process.h"
 #include "base/text.h"
 #include "policy/authorize.h"
-#include "shim/pool/zygote_command.h"
 #include "shim/pool/zygote_image.h"
 
 namespace brood::pool {
@@ -23,7 +23,7 @@ constexpr int kMostDoublings = 8;
 }  // namespace
 
 std::string_view to_string(Zygote::State state) {
-  constexpr std::string_view kNames[] = {"stopped", "starting", "ready", "restarting"};
+  constexpr std::string_view kNames[] = {"stopped", "starting", "ready", "restarting", "lazy"};
   return kNames[static_cast<int>(state)];
 }
 
@@ -35,11 +35,75 @@ Zygote::Zygote(Host& host, Setup setup)
              .on_proven = [this](Result<> outcome) { on_proven(std::move(outcome)); }}) {}
 
 void Zygote::start() {
-  state_ = State::kStarting;
-  started_ = events::Clock::now();
+  if (begun_ && state_ != State::kStopped) return;
+  if (pid_ == 0) return begin();
+  set_state(State::kStarting);  // once the last one has gone
+}
+
+void Zygote::stop() {
+  begun_ = true;
+  withdraw();
+  set_state(State::kStopped);
+  fail_waiting(fmt::format("zygote {} is stopped", config().name));
+  if (auto report = std::exchange(setup_.on_first_start, nullptr)) report({});
+}
+
+void Zygote::restart() {
+  if (!begun_ || state_ == State::kStopped) return start();
+  if (state_ == State::kRestarting) return;
+  withdraw();
+  if (pid_ == 0) pending_ = host_.loop->after({}, [this] { begin(); });
+  set_state(State::kRestarting);
+}
+
+// From here on, requests wait.
+void Zygote::withdraw() {
+  ordered_ = pid_ != 0;
+  last_failure_.clear();
+  pending_ = {};
+  welcome_.reset();
+  template_link_.close();
+  if (pid_ == 0) link_.close();
+  kill_process();
+  blueprint_ = nullptr;
+  pool_.close();
+}
+
+void Zygote::kill_process() {
+  if (pidfd_) (void)signal_pidfd(pidfd_.get(), SIGKILL);  // fails only if it is dead already
+}
+
+void Zygote::wake() {
+  if (begun_ && state_ != State::kLazy) return;
+  woken_ = true;
+  if (pid_ == 0) return begin();
+  set_state(State::kStarting);
+  send_welcome();
+}
+
+events::Subscription Zygote::observe(std::function<void()> on_change) {
+  on_change_ = std::move(on_change);
+  return events::Subscription([this] { on_change_ = nullptr; });
+}
+
+void Zygote::set_state(State state) {
+  if (std::exchange(state_, state) != state && on_change_) on_change_();
+}
+
+void Zygote::begin() {
+  begun_ = true;
   entry_.reset();
   failure_.clear();
-  if (Result<> launched = launch(); !launched) abandon(launched.error().message);
+  last_failure_.clear();
+  started_ = events::Clock::now();
+  bool needed = std::exchange(woken_, false) || !waiting_.empty() || pool_.has_waiting();
+  set_state(config().lazy && !needed ? State::kLazy : State::kStarting);
+  // Later, so that no caller hears of a failure from within its own call.
+  if (Result<> launched = launch(); !launched) {
+    pending_ = host_.loop->after({}, [this, launched] { abandon(launched.error().message); });
+  } else if (state_ == State::kLazy) {
+    if (auto report = std::exchange(setup_.on_first_start, nullptr)) report({});
+  }
 }
 
 Result<> Zygote::launch() {
@@ -48,35 +112,107 @@ Result<> Zygote::launch() {
   shared_paths_ = command.host_files;
   command.exec.hidden_folder = setup_.hidden_folder;
   if (setup_.one_shot) command.welcome.bounding_set = sandbox::kAllCapabilities;
+  welcome_ = command.welcome;
 
-  // A zygote that closes its channel is of no more use. If it is exiting, its status is settled.
-  Fd channel =
-      TRY(link_.open(*host_.loop, {[this](auto news) { on_message(std::move(news)); },
-                                   [this] { pid_ != 0 ? void(kill(pid_, SIGKILL)) : void(); }}));
+  if (Zygote* parent = setup_.parent.get()) {
+    if (state_ == State::kLazy) return {};  // a fork now would wake its parent
+    parent->start();
+    pending_ = parent->when_preloaded([this, parent, command](const Result<>& ready) {
+      shared_paths_.insert(shared_paths_.end(), parent->shared_paths_.begin(),
+                           parent->shared_paths_.end());
+      cold_command_ = parent->cold_command_;
+      cold_command_.add(config(), command);
+      Result<> asked = ready.and_then([&] { return fork_from_parent(command.exec.folder); });
+      if (!asked) abandon(asked.error().message);
+    });
+    return {};
+  }
+  cold_command_ = {};
+  cold_command_.add(config(), command);
+  Fd channel = TRY(open_link());
   TRY(link_.send(std::move(command.exec)));
-  TRY(link_.send(std::move(command.welcome)));
   std::string launcher = TRY(helper_path("brood-launcher"));
-  pid_ = TRY(spawn({.argv = {launcher}, .fds = {-1, STDERR_FILENO, STDERR_FILENO, channel.get()}}));
-  exit_watch_ = host_.children.watch(pid_, 0, [this](std::optional<events::Exit> exit) {
-    pid_t dead = std::exchange(pid_, 0);
-    while (link_.read_one()) {
-    }
-    on_gone(describe_status(exit->status));
-    host_.children.adopt_from(dead);
-  });
+  pid_t pid =
+      TRY(spawn({.argv = {launcher}, .fds = {-1, STDERR_FILENO, STDERR_FILENO, channel.get()}}));
+  watch_process(pid, TRY(open_pidfd(pid)), 0);
   return {};
 }
 
-void Zygote::stop() {
-  state_ = State::kStopped;
-  pending_ = {};
-  template_link_.close();
-  pool_.close();
-  if (pid_ != 0) kill(pid_, SIGKILL);
+// A zygote that closes its channel is of no more use. If it is exiting, its status is settled.
+Result<Fd> Zygote::open_link() {
+  return link_.open(*host_.loop, {[this](auto news) { on_message(std::move(news)); },
+                                  [this] { kill_process(); }});
+}
+
+Result<> Zygote::fork_from_parent(const std::string& folder) {
+  Zygote& parent = *setup_.parent;
+  uint64_t serial = ++parent.serial_;
+  Fd channel = TRY(open_link());
+  // If the parent has just died, the handler hears of that.
+  (void)parent.link_.send(message::ForkZygote{serial, std::move(channel), folder});
+  parent.forking_[serial] = [this, &parent](message::ZygoteForked forked) {
+    if (!forked.pidfd) return on_gone(describe_status(SIGKILL));
+    watch_process(forked.pid, std::move(forked.pidfd), parent.pid_);
+  };
+  pending_ = events::Subscription([&parent, serial] { parent.forking_.erase(serial); });
+  return {};
+}
+
+void Zygote::watch_process(pid_t pid, Fd pidfd, pid_t parent) {
+  pid_ = pid;
+  pidfd_ = std::move(pidfd);
+  exit_watch_ = host_.children.watch(pid_, parent, [this](std::optional<events::Exit> exit) {
+    pid_t dead = std::exchange(pid_, 0);
+    pidfd_.reset();
+    while (link_.read_one()) {
+    }
+    on_gone(describe_status(exit ? exit->status : SIGKILL));
+    host_.children.adopt_from(dead);
+  });
+  if (state_ == State::kStarting) send_welcome();
+}
+
+void Zygote::send_welcome() {
+  started_ = events::Clock::now();
+  woken_ = false;
+  if (!welcome_) return;
+  Result<> sent = link_.send(*std::exchange(welcome_, std::nullopt));
+  if (!sent && link_ && sent.error().code != EPIPE) abandon(sent.error().message);
+}
+
+Result<> Zygote::fork_guardian(Fd channel) const {
+  if (!blueprint_) return fail("zygote {} went away before it could fork", config().name);
+  return context(link_.send(message::ForkGuardian{std::move(channel)}), "reach the zygote");
 }
 
 events::Subscription Zygote::when_preloaded(std::function<void(Result<>)> then) {
-  return waiting_.push("", std::move(then));
+  events::Subscription place = waiting_.push("", std::move(then));
+  answering_ = host_.loop->after({}, [this] { answer_waiting(); });
+  return place;
+}
+
+void Zygote::answer_waiting() {
+  if (state_ == State::kStopped) {
+    return fail_waiting(fmt::format("zygote {0} is stopped: see `brood start {0}`", config().name));
+  }
+  if (!blueprint_ && !waiting_.empty()) wake();
+  while (blueprint_ && !waiting_.empty()) waiting_.pop()({});
+}
+
+void Zygote::fail_waiting(const std::string& cause) {
+  pool_.fail_waiting(cause);
+  while (!waiting_.empty()) waiting_.pop()(fail("{}", cause));
+}
+
+std::vector<std::string> Zygote::paths_for(const Description& job) const {
+  std::vector<std::string> paths = shared_paths_;
+  if (!job.invoke_with) return paths;
+  std::vector<std::string> more = cold_command_.paths;
+  if (!job.rootfs) more.push_back(job.invoke_with->words[0]);
+  std::ranges::copy_if(more, std::back_inserter(paths), [](const std::string& path) {
+    return path.starts_with('/') && access(path.c_str(), F_OK) == 0;
+  });
+  return paths;
 }
 
 void Zygote::on_message(message::FromZygote news) {
@@ -105,7 +241,15 @@ void Zygote::on_message(message::FromZygote news) {
                    }
                    // These are the host's paths, which an image has no business to choose.
                    if (!runs_in_image(config())) shared_paths_ = std::move(preloaded.shared_paths);
-                   if (state_ == State::kStarting) draw_blueprint();
+                   if (state_ == State::kStarting && !ordered_) draw_blueprint();
+                 },
+                 [&](message::Skipped& skipped) {
+                   entry_ = skipped.entry;
+                   log("{}: warning: {}", subject(), printable(skipped.cause, 2000));
+                 },
+                 [&](message::ZygoteForked& forked) {
+                   if (auto child = forking_.extract(forked.serial))
+                     child.mapped()(std::move(forked));
                  },
                  [&](message::Failed& failed) { remember(failed.cause); },
                  [&](message::Unclean& unclean) {
@@ -119,9 +263,9 @@ void Zygote::on_message(message::FromZygote news) {
 void Zygote::draw_blueprint() {
   Description description = allowance(config(), nullptr);
   pending_ = host_.lookup_worker->run(
-      [&resolver = host_.resolver, description,
+      [resolver = setup_.resolver, description,
        shared = shared_paths_]() -> Result<plan::Blueprint> {
-        return plan::draw_blueprint(description, TRY(resolver.resolve(description)), shared);
+        return plan::draw_blueprint(description, TRY(resolver->resolve(description)), shared);
       },
       [this](Result<plan::Blueprint> drawn) {
         Result<> begun = drawn ? build_template(std::move(*drawn)) : Failure(drawn.error());
@@ -151,12 +295,12 @@ void Zygote::open_pool(SharedBlueprint blueprint) {
   blueprint_ = std::move(blueprint);
   pool_.open(blueprint_, pid_, !setup_.one_shot);
   if (setup_.one_shot) on_proven({});
-  while (blueprint_ && !waiting_.empty()) waiting_.pop()({});
+  answer_waiting();
 }
 
 void Zygote::on_proven(Result<> outcome) {
   if (!outcome) return abandon(outcome.error().message);
-  state_ = State::kReady;
+  set_state(State::kReady);
   if (auto report = std::exchange(setup_.on_first_start, nullptr)) report({});
 }
 
@@ -166,7 +310,7 @@ void Zygote::abandon(const std::string& cause) {
   }
   if (failure_.empty()) failure_ = cause;
   if (pid_ != 0) {
-    kill(pid_, SIGKILL);
+    kill_process();
   } else if (!exit_watch_) {
     on_gone("");
   }
@@ -189,7 +333,11 @@ void Zygote::on_gone(const std::string& ending) {
   pending_ = {};
   bool had_preloaded = std::exchange(blueprint_, nullptr) != nullptr;
   pool_.close();
-  if (state_ == State::kStopped) return;
+  while (!forking_.empty()) forking_.extract(forking_.begin()).mapped()({});
+  if (std::exchange(ordered_, false)) {
+    if (state_ != State::kStopped) begin();
+    return;
+  }
 
   if (failure_.empty()) failure_ = "it " + ending;
   if (!had_preloaded && ending == describe_status(0))
@@ -197,20 +345,27 @@ void Zygote::on_gone(const std::string& ending) {
   std::string cause = fmt::format("{}: {}", subject(), failure_);
   // One that is killed as it starts may do better next time. One that fails by itself will not.
   bool killed = failure_ == "it " + describe_status(SIGKILL) && quick_deaths_ < kMostDoublings / 2;
-  if (state_ == State::kStarting && !killed) {
-    pool_.fail_waiting(cause);
-    while (!waiting_.empty()) waiting_.pop()(fail("{}", cause));
-  }
+  if (state_ == State::kStarting && !killed) fail_waiting(cause);
+  last_failure_ = cause;
   if (auto report = std::exchange(setup_.on_first_start, nullptr)) {
-    state_ = State::kStopped;
+    set_state(State::kStopped);
     return report(fail("{}", cause));
+  }
+  if (config().supervision.oneshot) {
+    log_line(cause);
+    set_state(State::kStopped);
+    return fail_waiting(cause);
   }
 
   log("{}; restarting it", cause);
-  bool settled = state_ == State::kReady && events::Clock::now() - started_ > kSettledAfter;
+  bool settled = state_ != State::kStarting && events::Clock::now() - started_ > kSettledAfter;
   quick_deaths_ = settled ? 0 : std::min(quick_deaths_ + 1, kMostDoublings);
-  state_ = State::kRestarting;
-  pending_ = host_.loop->after(kFirstBackoff * ((1 << quick_deaths_) - 1), [this] { start(); });
+  Duration delay = kFirstBackoff * ((1 << quick_deaths_) - 1);
+  if (const std::optional<Duration>& period = config().supervision.restart_period) {
+    delay = std::max(delay, *period - std::chrono::ceil<Duration>(events::Clock::now() - started_));
+  }
+  pending_ = host_.loop->after(delay, [this] { begin(); });
+  set_state(State::kRestarting);
 }
 
 }  // namespace brood::pool

@@ -1,6 +1,6 @@
 // The daemon's handle on one zygote: starts it, builds its root template, and restarts it.
 //
-//   launcher ─▶ preload ─▶ root template ─▶ first spare ─▶ ready
+//   launcher, or a fork of its parent ─▶ (lazy) ─▶ preload ─▶ root template ─▶ first spare ─▶ ready
 #pragma once
 
 #include <functional>
@@ -9,12 +9,13 @@
 #include "policy/config.h"
 #include "shim/events/link.h"
 #include "shim/pool/pool.h"
+#include "shim/pool/zygote_command.h"
 
 namespace brood::pool {
 
 class Zygote {
  public:
-  enum class State : uint8_t { kStopped, kStarting, kReady, kRestarting };
+  enum class State : uint8_t { kStopped, kStarting, kReady, kRestarting, kLazy };
 
   struct Setup {
     ZygoteConfig config;
@@ -23,16 +24,30 @@ class Zygote {
     bool one_shot = false;
     // Told how the first start went. If that fails, the zygote stays stopped.
     std::function<void(Result<>)> on_first_start;
+    std::shared_ptr<plan::Resolver> resolver;
+    std::shared_ptr<Zygote> parent;
   };
 
+  // It counts as starting from now, though nothing happens until it is started or needed.
   Zygote(Host& host, Setup setup);
+  Zygote(const Zygote&) = delete;
+  Zygote& operator=(const Zygote&) = delete;
+  ~Zygote() { kill_process(); }
 
+  // Jobs that are running go on through all of these. Requests that wait fail only at a stop.
   void start();
   void stop();
+  void restart();
+  // Has a lazy zygote preload.
+  void wake();
+  // Calls `on_change` after each change of state. There is one observer at a time.
+  [[nodiscard]] events::Subscription observe(std::function<void()> on_change);
 
-  // Calls `then` once the zygote has preloaded, which settles blueprint() and shared_paths(), or
-  // with the reason why it could not.
+  // Calls `then`, later, once the zygote has preloaded, which settles blueprint() and paths_for(),
+  // or with the reason why it could not.
   [[nodiscard]] events::Subscription when_preloaded(std::function<void(Result<>)> then);
+
+  Result<> fork_guardian(Fd channel) const;
 
   const ZygoteConfig& config() const { return setup_.config; }
   Pool& pool() { return pool_; }
@@ -40,13 +55,30 @@ class Zygote {
   pid_t pid() const { return pid_; }
   Duration preload_time() const { return preload_time_; }
   const SharedBlueprint& blueprint() const { return blueprint_; }
-  const std::vector<std::string>& shared_paths() const { return shared_paths_; }
+  const std::shared_ptr<plan::Resolver>& resolver() const { return setup_.resolver; }
+  const ColdCommand& cold_command() const { return cold_command_; }
+  // The host's files that such a job must see.
+  std::vector<std::string> paths_for(const Description& job) const;
+  // Why it is stopped or restarting, unless that was asked for.
+  const std::string& last_failure() const { return last_failure_; }
 
   uint64_t warm_jobs = 0;
   uint64_t cold_jobs = 0;
 
  private:
+  using Forked = std::function<void(message::ZygoteForked)>;
+
+  void begin();
   Result<> launch();
+  Result<Fd> open_link();
+  Result<> fork_from_parent(const std::string& folder);
+  void watch_process(pid_t pid, Fd pidfd, pid_t parent);
+  void send_welcome();
+  void kill_process();
+  void withdraw();
+  void set_state(State state);
+  void answer_waiting();
+  void fail_waiting(const std::string& cause);
   void on_message(message::FromZygote news);
   void draw_blueprint();
   Result<> build_template(plan::Blueprint blueprint);
@@ -58,14 +90,22 @@ class Zygote {
 
   Host& host_;
   Setup setup_;
-  State state_ = State::kStopped;
+  State state_ = State::kStarting;
+  bool begun_ = false;
+  bool woken_ = false;
+  bool ordered_ = false;  // its coming death was asked for
+  std::function<void()> on_change_;
   Pool pool_;
 
   pid_t pid_ = 0;
+  Fd pidfd_;
+  std::optional<message::Welcome> welcome_;  // until it is sent, which lets the zygote preload
+  ColdCommand cold_command_;
   events::Link<message::FromZygote, message::ToZygote> link_;
   events::Subscription exit_watch_;
   std::optional<uint64_t> entry_;  // the preload entry that it is loading
   std::string failure_;            // the first cause of its coming death
+  std::string last_failure_;
   events::Clock::time_point started_;
   Duration preload_time_{};
   int quick_deaths_ = 0;
@@ -73,9 +113,15 @@ class Zygote {
   std::vector<std::string> shared_paths_;
   SharedBlueprint blueprint_;
   KeeperLink template_link_;
-  events::Subscription pending_;  // the blueprint being drawn, or the time of the restart
+  events::Subscription
+      pending_;  // its parent, the blueprint being drawn, or the time of the restart
+  events::Subscription answering_;
+  uint64_t serial_ = 0;
+  std::map<uint64_t, Forked> forking_;  // child zygotes whose pids are yet to come
   events::FairQueue<std::function<void(Result<>)>> waiting_;
 };
+
+using Zygotes = std::map<std::string, std::shared_ptr<Zygote>, std::less<>>;
 
 std::string_view to_string(Zygote::State state);
 

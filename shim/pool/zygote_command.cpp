@@ -2,6 +2,7 @@
 
 #include <cstdlib>
 
+#include "base/base64.h"
 #include "base/paths.h"
 #include "shim/pool/zygote_image.h"
 
@@ -33,7 +34,10 @@ Result<ZygoteCommand> zygote_command(const ZygoteConfig& config) {
   exec.env = environment_of(config);
   exec.folder = config.folder;
   welcome.bounding_set = config.options.capabilities.value_or(Capabilities{});
+  welcome.bounding_set.bits |= config.for_descendants.bits;
+  for (const Preload& file : config.data) welcome.data.push_back(file.entry);
   for (const Preload& preload : config.preloads) {
+    if (preload.optional) welcome.optional_entries.push_back(welcome.preloads.size());
     welcome.preloads.push_back(preload.entry);
     if (preload.entry.starts_with('/')) welcome.needed_paths.push_back(preload.entry);
   }
@@ -54,6 +58,37 @@ Result<ZygoteCommand> zygote_command(const ZygoteConfig& config) {
   exec.program = exec.argv[0];
   if (runs_in_image(config)) TRY(move_into_image(config, command));
   return command;
+}
+
+void ColdCommand::add(const ZygoteConfig& config, const ZygoteCommand& command) {
+  if (config.kind == ZygoteKind::kExec) return;
+  argv = command.exec.argv;
+  auto append = [](auto& to, const auto& from) { to.insert(to.end(), from.begin(), from.end()); };
+  for (uint64_t entry : command.welcome.optional_entries) {
+    welcome.optional_entries.push_back(welcome.preloads.size() + entry);
+  }
+  append(welcome.preloads, command.welcome.preloads);
+  append(welcome.data, command.welcome.data);
+  if (!runs_in_image(config)) {  // which has them, or else is shown them already
+    append(paths, command.welcome.needed_paths);
+    append(paths, command.welcome.data);
+  }
+  if (Result<std::string> prefix = install_prefix()) {
+    for (const char* own : {"libexec/brood", "lib/libbrood-zygote.so.1"}) {
+      paths.push_back(join_path(*prefix, own));
+    }
+  }
+}
+
+void wrap_launch(sandbox::Launch& launch, const Wrapper& wrapper, const ColdCommand& cold) {
+  launch.executes = true;
+  if (!cold.argv.empty()) {
+    wire::Writer writer;
+    writer.put(message::ColdStart{cold.welcome, std::exchange(launch.argv, cold.argv)});
+    launch.env.push_back(
+        fmt::format("{}={}", message::kColdStartVariable, to_base64(writer.bytes)));
+  }
+  launch.argv.insert(launch.argv.begin(), wrapper.words.begin(), wrapper.words.end());
 }
 
 }  // namespace brood::pool

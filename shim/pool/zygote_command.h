@@ -14,4 +14,16 @@ struct ZygoteCommand {
 
 Result<ZygoteCommand> zygote_command(const ZygoteConfig& config);
 
+// How a job under `invoke-with` starts the zygote's program afresh, inside its sandbox.
+struct ColdCommand {
+  std::vector<std::string> argv;  // empty where the job's arguments are a program already
+  message::Welcome welcome;
+  std::vector<std::string> paths;  // the files that this takes
+
+  // Adds a zygote's part, after its parent's.
+  void add(const ZygoteConfig& config, const ZygoteCommand& command);
+};
+
+void wrap_launch(sandbox::Launch& launch, const Wrapper& wrapper, const ColdCommand& cold);
+
 }  // namespace brood::pool

@@ -57,7 +57,9 @@ Result<> move_into_image(const ZygoteConfig& config, ZygoteCommand& command) {
   exec.folder = "/";
 
   if (!config.command.empty()) TRY(find_program(config, image, command));
-  for (const Preload& preload : config.preloads) {
+  std::vector<Preload> files = config.preloads;
+  files.insert(files.end(), config.data.begin(), config.data.end());
+  for (const Preload& preload : files) {
     if (is_on_host(preload.entry) && !image.has(preload.entry)) {
       command.host_files.push_back(preload.entry);
     }

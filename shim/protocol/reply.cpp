@@ -45,6 +45,19 @@ Json describe(const std::vector<TenantStatus>& tenants) {
   return list;
 }
 
+Json describe(const std::vector<ServiceStatus>& services) {
+  Json list = Json::array();
+  for (const ServiceStatus& service : services) {
+    Json& entry = list.emplace_back(Json{{"name", service.name},
+                                         {"state", service.state},
+                                         {"pid", service.pid != 0 ? Json(service.pid) : Json()},
+                                         {"restarts", service.restarts}});
+    if (!service.zygote.empty()) entry["zygote"] = service.zygote;
+    if (!service.failure.empty()) entry["failure"] = service.failure;
+  }
+  return list;
+}
+
 }  // namespace
 
 std::string_view to_string(Verdict verdict) { return kVerdicts[static_cast<int>(verdict)]; }
@@ -96,6 +109,7 @@ std::string status_line(std::string_view tag, const DaemonStatus& status) {
                {"running", status.running},
                {"queued", status.queued},
                {"zygotes", zygotes},
+               {"services", describe(status.services)},
                {"tenants", describe(status.tenants)}});
 }
 
@@ -134,6 +148,14 @@ std::string explained_line(std::string_view tag, const Explanation& explanation)
 
 std::string metrics_line(std::string_view tag, const std::string& text) {
   return line("metrics", tag, {{"text", text}});
+}
+
+std::string properties_line(std::string_view tag, const Properties& properties) {
+  return line("properties", tag, {{"properties", properties}});
+}
+
+std::string reloaded_line(std::string_view tag, const std::vector<std::string>& warnings) {
+  return line("done", tag, {{"warnings", warnings}});
 }
 
 std::string done_line(std::string_view tag) { return line("done", tag, Json::object()); }

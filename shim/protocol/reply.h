@@ -8,6 +8,7 @@
 #include <string>
 #include <vector>
 
+#include "policy/properties.h"
 #include "policy/values.h"
 
 namespace brood::protocol {
@@ -91,12 +92,22 @@ struct TenantStatus {
   std::optional<Stored> stored;
 };
 
+struct ServiceStatus {
+  std::string name;
+  std::string_view state;
+  pid_t pid = 0;
+  uint64_t restarts = 0;
+  std::string zygote;
+  std::string failure;
+};
+
 struct DaemonStatus {
   std::string_view state;
   size_t running = 0;
   size_t queued = 0;
   std::vector<ZygoteStatus> zygotes;
   std::vector<TenantStatus> tenants;
+  std::vector<ServiceStatus> services;
 };
 
 struct JobStatus {
@@ -132,6 +143,8 @@ std::string jobs_line(std::string_view tag, const std::vector<JobStatus>& jobs);
 std::string tenants_line(std::string_view tag, const std::vector<TenantStatus>& tenants);
 std::string explained_line(std::string_view tag, const Explanation& explanation);
 std::string metrics_line(std::string_view tag, const std::string& text);
+std::string properties_line(std::string_view tag, const Properties& properties);
+std::string reloaded_line(std::string_view tag, const std::vector<std::string>& warnings);
 std::string done_line(std::string_view tag);
 // An error that starts with "busy" is marked as one that may pass.
 std::string error_line(std::string_view tag, const Error& error);

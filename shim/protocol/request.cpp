@@ -6,7 +6,6 @@
 #include "base/channel.h"
 #include "base/json.h"
 #include "base/text.h"
-#include "policy/config.h"
 #include "policy/options.h"
 
 namespace brood::protocol {
@@ -60,7 +59,9 @@ Result<std::vector<int>> to_stdio_numbers(const Json& value) {
 // Reads a request's members, and notices those that nobody asked for.
 class Fields {
  public:
-  explicit Fields(const Json& object) : object_(object) {}
+  Fields(const Json& object, std::string_view zygote) : object_(object), zygote_(zygote) {}
+
+  std::string_view usual_zygote() const { return zygote_; }
 
   // Leaves `into` as it is if the member is missing or null.
   template <class T, class Convert>
@@ -83,6 +84,7 @@ class Fields {
 
  private:
   const Json& object_;
+  std::string_view zygote_;
   std::vector<std::string_view> known_ = {"op", "tag"};
 };
 
@@ -141,7 +143,7 @@ Result<Description> to_options(const Json& value, Budget& budget) {
 }
 
 Result<Operation> parse_run(Fields& fields) {
-  Run run{.zygote = std::string(kDefaultZygote)};
+  Run run{.zygote = std::string(fields.usual_zygote())};
   Budget budget;
   std::optional<std::string> text;
   std::optional<std::string> bytes;
@@ -177,6 +179,31 @@ Result<Operation> parse_remove_tenant(Fields& fields) {
   return RemoveTenant{*name};
 }
 
+Result<std::string> required_text(Fields& fields, std::string_view name) {
+  std::optional<std::string> text;
+  TRY(fields.read(name, text, to_scalar));
+  if (!text) return fail("{}: missing", name);
+  return *std::move(text);
+}
+
+Result<Operation> parse_getprop(Fields& fields) {
+  GetProperty request;
+  TRY(fields.read("name", request.name, to_scalar));
+  return request;
+}
+
+Result<Operation> parse_setprop(Fields& fields) {
+  SetProperty request;
+  request.name = TRY(required_text(fields, "name"));
+  request.value = TRY(required_text(fields, "value"));
+  return request;
+}
+
+template <class Named>
+Result<Operation> parse_named(Fields& fields) {
+  return required_text(fields, "name").map([](std::string name) { return Named{std::move(name)}; });
+}
+
 template <class Plain>
 Result<Operation> parse_plain(Fields& /*fields*/) {
   return Plain{};
@@ -191,10 +218,16 @@ constexpr std::pair<std::string_view, Result<Operation> (*)(Fields&)> kOperation
     {"tenants", parse_plain<ListTenants>},
     {"metrics", parse_plain<GetMetrics>},
     {"remove-tenant", parse_remove_tenant},
+    {"reload", parse_plain<Reload>},
+    {"getprop", parse_getprop},
+    {"setprop", parse_setprop},
+    {"start", parse_named<Start>},
+    {"stop", parse_named<Stop>},
+    {"restart", parse_named<Restart>},
 };
 static_assert(std::size(kOperations) == std::variant_size_v<Operation>);
 
-Result<Operation> parse_line(std::string_view line, std::string& tag) {
+Result<Operation> parse_line(std::string_view line, std::string_view zygote, std::string& tag) {
   Json request = TRY(parse_json(line));
   if (!request.is_object()) return context<Operation>(wrong_type(request, "an object"), "request");
   if (request.contains("tag")) {
@@ -206,7 +239,7 @@ Result<Operation> parse_line(std::string_view line, std::string& tag) {
   for (auto [name, parse] : kOperations) {
     names.push_back(name);
     if (!request["op"].is_string() || request["op"].get_ref<std::string&>() != name) continue;
-    Fields fields(request);
+    Fields fields(request, zygote);
     Operation operation = TRY(parse(fields));
     TRY(fields.refuse_others());
     return operation;
@@ -232,25 +265,34 @@ void write_run(const Run& run, Json& request) {
 
 }  // namespace
 
-Request parse_request(std::string_view line) {
+Request parse_request(std::string_view line, std::string_view zygote) {
   Request request;
-  request.operation = parse_line(line, request.tag);
+  request.operation = parse_line(line, zygote, request.tag);
   return request;
 }
 
 std::string request_line(const Operation& operation, std::string_view tag) {
   Json request = {{"op", kOperations[operation.index()].first}};
   if (!tag.empty()) request["tag"] = tag;
-  std::visit(Overloaded{
-                 [&](const Run& run) { write_run(run, request); },
-                 [&](const Kill& kill) {
-                   if (kill.id) request["id"] = from_bytes(*kill.id);
-                   request.update({{"signal", kill.signal}, {"group", kill.whole_group}});
-                 },
-                 [&](const RemoveTenant& remove) { request["tenant"] = remove.name.str(); },
-                 [](const auto& /*plain*/) {},
-             },
-             operation);
+  std::visit(
+      Overloaded{
+          [&](const Run& run) { write_run(run, request); },
+          [&](const Kill& kill) {
+            if (kill.id) request["id"] = from_bytes(*kill.id);
+            request.update({{"signal", kill.signal}, {"group", kill.whole_group}});
+          },
+          [&](const RemoveTenant& remove) { request["tenant"] = remove.name.str(); },
+          [&](const GetProperty& get) {
+            if (get.name) request["name"] = from_bytes(*get.name);
+          },
+          [&](const SetProperty& set) {
+            request.update({{"name", from_bytes(set.name)}, {"value", from_bytes(set.value)}});
+          },
+          [&](const auto& other) {
+            if constexpr (requires { other.name; }) request["name"] = from_bytes(other.name);
+          },
+      },
+      operation);
   return json_text(request) + '\n';
 }
 

@@ -42,7 +42,27 @@ struct RemoveTenant {
   TenantName name;
 };
 
-using Operation = std::variant<Run, Kill, Status, ListJobs, ListTenants, GetMetrics, RemoveTenant>;
+struct Reload {};
+struct GetProperty {
+  std::optional<std::string> name;  // without one, all of them
+};
+struct SetProperty {
+  std::string name;
+  std::string value;
+};
+// Each names a service or a zygote.
+struct Start {
+  std::string name;
+};
+struct Stop {
+  std::string name;
+};
+struct Restart {
+  std::string name;
+};
+
+using Operation = std::variant<Run, Kill, Status, ListJobs, ListTenants, GetMetrics, RemoveTenant,
+                               Reload, GetProperty, SetProperty, Start, Stop, Restart>;
 
 struct Request {
   std::string tag;  // as JSON text; empty if there is none
@@ -50,7 +70,8 @@ struct Request {
 };
 
 // An error names the field. The tag survives it, so that the reply can carry it.
-Request parse_request(std::string_view line);
+// `zygote` is for a `run` that names none.
+Request parse_request(std::string_view line, std::string_view zygote = "exec");
 
 // The line, with its newline, that parse_request reads back as `operation`.
 std::string request_line(const Operation& operation, std::string_view tag = "");

@@ -113,7 +113,18 @@ struct Welcome {
   std::vector<std::string> needed_paths;  // must be readable while it preloads
   std::vector<std::string> command;       // see Specialization::command
   Capabilities bounding_set;              // no job of this zygote will be granted more
-  WIRE_MEMBERS(preloads, needed_paths, command, bounding_set)
+  std::vector<uint64_t> optional_entries;
+  std::vector<std::string> data;  // files to map
+  WIRE_MEMBERS(preloads, needed_paths, command, bounding_set, optional_entries, data)
+};
+
+// For a zygote's program that runs under a wrapper, inside a job, with no daemon to talk to. It is
+// in the environment, as base64.
+constexpr const char* kColdStartVariable = "BROOD_COLD_START";
+struct ColdStart {
+  Welcome welcome;
+  std::vector<std::string> argv;  // the job's
+  WIRE_MEMBERS(welcome, argv)
 };
 
 struct Fork {
@@ -121,6 +132,33 @@ struct Fork {
   Fd keeper;   // a pidfd
   Fd channel;  // the spare's
   WIRE_MEMBERS(sandbox, keeper, channel)
+};
+
+// Asks for a fork that is no spare: a service's guardian, or a child zygote.
+struct ForkGuardian {
+  Fd channel;
+  WIRE_MEMBERS(channel)
+};
+struct ForkZygote {
+  uint64_t serial = 0;
+  Fd channel;
+  std::string folder;
+  WIRE_MEMBERS(serial, channel, folder)
+};
+
+// Without a pidfd, the fork has failed.
+struct ZygoteForked {
+  uint64_t serial = 0;
+  pid_t pid = 0;
+  Fd pidfd;
+  WIRE_MEMBERS(serial, pid, pidfd)
+};
+
+// An entry of a `preload-list` could not be loaded.
+struct Skipped {
+  uint64_t entry = 0;
+  std::string cause;
+  WIRE_MEMBERS(entry, cause)
 };
 
 struct Preloading {
@@ -153,8 +191,9 @@ struct Exited {
   Duration cpu{};
 };
 
-using ToZygote = std::variant<Exec, Welcome, Fork>;
-using FromZygote = std::variant<Failed, Preloading, Preloaded, Unclean, Forked, Exited>;
+using ToZygote = std::variant<Exec, Welcome, Fork, ForkGuardian, ForkZygote>;
+using FromZygote =
+    std::variant<Failed, Preloading, Preloaded, Unclean, Forked, Exited, ZygoteForked, Skipped>;
 
 // ---- A spare ----
 

@@ -51,6 +51,7 @@ struct Preparation {
 // The request's part.
 struct Launch {
   std::vector<std::string> argv;
+  bool executes = false;  // argv is a program, whatever the zygote's kind
   std::vector<std::string> env;
   std::vector<Fd> stdio;  // 0, 1 and 2, or none for /dev/null
   std::optional<TerminalPlan> terminal;
@@ -75,9 +76,9 @@ struct Launch {
   std::string workdir;
   std::optional<FilterProgram> filter;  // unless the Preparation had it
 
-  WIRE_MEMBERS(argv, env, stdio, terminal, pid_files, scratch_bytes, storage, storage_tree,
-               passwd_lines, group_lines, rlimits, priority, ioprio, oom_score_adjust, umask, name,
-               identity, capabilities, seclabel, workdir, filter)
+  WIRE_MEMBERS(argv, executes, env, stdio, terminal, pid_files, scratch_bytes, storage,
+               storage_tree, passwd_lines, group_lines, rlimits, priority, ioprio, oom_score_adjust,
+               umask, name, identity, capabilities, seclabel, workdir, filter)
 };
 
 }  // namespace brood::sandbox

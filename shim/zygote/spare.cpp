@@ -24,7 +24,7 @@ void reset_streams() {
 }
 
 Result<> park(const SpareChannel& daemon, sandbox::Specialization& spare) {
-  spare.kept_fds = {daemon.fd()};
+  spare.kept_fds.push_back(daemon.fd());
   TRY(close_other_descriptors(spare.kept_fds));
   spare.preparation = TRY(daemon.expect<sandbox::Preparation>());
   reset_streams();

@@ -16,6 +16,8 @@
 #include "base/process.h"
 #include "base/rusage.h"
 #include "base/text.h"
+#include "shim/zygote/execute.h"
+#include "shim/zygote/guardian.h"
 #include "shim/zygote/spare.h"
 
 namespace brood::zygote {
@@ -37,21 +39,32 @@ Result<Fd> watch_children() {
 
 }  // namespace
 
-Result<Zygote*> Zygote::attach(int channel) {
+Result<Zygote*> Zygote::attach(int channel, Preloads& preloads) {
   TRY(check(fcntl(channel, F_SETFD, FD_CLOEXEC), "{}", message::kZygoteFdVariable));
-  auto* zygote = new Zygote(Fd(channel));  // lives as long as the process
-  zygote->welcome_ = TRY(zygote->daemon_.expect<message::Welcome>());
-  zygote->preload_pointers_ = c_strings(zygote->welcome_.preloads);
+  auto* zygote = new Zygote(Fd(channel), preloads);  // lives as long as the process
   zygote->own_pid_namespace_ = TRY(open_file("/proc/self/ns/pid", O_RDONLY));
+  if (Result<> welcomed = zygote->take_welcome(); !welcomed) zygote->fail(welcomed.error().message);
+  return zygote;
+}
+
+Result<> Zygote::take_welcome() {
+  // A lazy zygote waits here until it is first needed.
+  welcome_ = TRY(daemon_.expect<message::Welcome>());
+  TRY(sandbox::set_effective(sandbox::kAllCapabilities));
+  TRY(preloads_.take(welcome_));
 
   // Done here once, it leaves each spare only to check it.
-  TRY(sandbox::limit_bounding_set(zygote->welcome_.bounding_set));
+  TRY(sandbox::limit_bounding_set(welcome_.bounding_set));
   TRY(sandbox::forbid_new_privileges());
   // With nothing inheritable, a program that preloading starts gets no capability at all.
   Capabilities held = TRY(sandbox::current_capabilities()).permitted;
-  TRY(sandbox::set_capabilities({.permitted = held}));
-  for (const std::string& path : zygote->welcome_.needed_paths) TRY(zygote->make_readable(path));
-  return zygote;
+  TRY(sandbox::set_capabilities({.effective = effective_, .permitted = held}));
+  for (const std::string& path : welcome_.needed_paths) TRY(make_readable(path));
+  return {};
+}
+
+void Zygote::skip(size_t entry, const std::string& cause) const {
+  (void)daemon_.send(message::Skipped{entry, cause});
 }
 
 void Zygote::preloading(size_t entry) {
@@ -100,25 +113,52 @@ Result<const brood_job*> Zygote::fork_on_demand(const brood_zygote_hooks& hooks)
     if (watched[0].revents != 0) TRY(report_exits(children.get()));
     if (watched[1].revents == 0) continue;
 
-    Result<message::Fork> order = daemon_.expect<message::Fork>();
-    if (!order && order.error().code == EPIPE) _exit(0);
-    if (!order) return Failure(order.error());
-    Result<pid_t> spare = fork_spare(*order, hooks);
-    if (spare == 0) {
-      // The spare closes descriptors by number, so their owners must forget them.
-      children.release();
-      order->keeper.release();
-      return become_job(std::move(order->channel), job);
+    std::optional<message::ToZygote> order = TRY(daemon_.receive());
+    if (!order) _exit(0);
+    // A spare or a guardian closes descriptors by number, so their owners must forget them.
+    if (auto* spare = std::get_if<message::Fork>(&*order)) {
+      Result<pid_t> pid = fork_into(spare->keeper.get(), hooks);
+      if (pid == 0) {
+        children.release();
+        spare->keeper.release();
+        const brood_job* payload = become_job(std::move(spare->channel), job);
+        if (job.launch.executes) _exit(execute(*payload));
+        return payload;
+      }
+      TRY(announce(std::move(*spare), pid));
+    } else if (auto* guardian = std::get_if<message::ForkGuardian>(&*order)) {
+      // If this fails, the daemon sees the channel close.
+      if (fork_into(own_pid_namespace_.get(), hooks) == 0) {
+        children.release();
+        return guard_service(std::move(guardian->channel), job);
+      }
+    } else {
+      auto& child = std::get<message::ForkZygote>(*order);
+      Result<pid_t> pid = fork_into(own_pid_namespace_.get(), hooks);
+      if (pid == 0) return become_child_zygote(std::move(child)).map([] { return nullptr; });
+      Fd pidfd = pid.and_then(open_pidfd).value_or(Fd());
+      TRY(daemon_.send(message::ZygoteForked{child.serial, pid.value_or(0), std::move(pidfd)}));
     }
-    TRY(announce(std::move(*order), spare));
+    order.reset();
     call(hooks.in_parent, hooks);
   }
 }
 
-Result<pid_t> Zygote::fork_spare(const message::Fork& order, const brood_zygote_hooks& hooks) {
+Result<> Zygote::become_child_zygote(message::ForkZygote order) {
+  daemon_ = decltype(daemon_)(std::move(order.channel));
+  cleanliness_ = {};
+  // A parent that starts afresh has other pages, so its children start afresh too.
+  TRY(die_with_parent());
+  TRY(sandbox::set_effective(sandbox::kAllCapabilities));
+  TRY(check(chdir(order.folder.c_str()), "enter {}", order.folder));
+  TRY(sandbox::set_effective(effective_));
+  return take_welcome();
+}
+
+Result<pid_t> Zygote::fork_into(int pid_namespace, const brood_zygote_hooks& hooks) {
   call(hooks.before_fork, hooks);
   fflush(nullptr);  // or every job would write the zygote's buffered output again
-  TRY(enter_pid_namespace(order.keeper.get()));
+  TRY(enter_pid_namespace(pid_namespace));
   forking_ = true;
   pid_t pid = fork();
   forking_ = false;

@@ -9,19 +9,20 @@
 
 #include "shim/sandbox/messages.h"
 #include "shim/zygote/cleanliness.h"
+#include "shim/zygote/preloads.h"
 
 namespace brood::zygote {
 
 class Zygote {
  public:
   // Takes the channel that the launcher left, and lowers the capabilities.
-  static Result<Zygote*> attach(int channel);
+  static Result<Zygote*> attach(int channel, Preloads& preloads);
 
-  const char* const* preloads() const { return preload_pointers_.data(); }
   void preloading(size_t entry);
+  void skip(size_t entry, const std::string& cause) const;
   Result<> share(const std::string& path);
 
-  // Returns only in a job.
+  // Returns only in a job or service, or with null in a child zygote, which has yet to preload.
   const brood_job* serve(const brood_zygote_hooks& hooks);
   [[noreturn]] void fail(const std::string& cause) const;
 
@@ -30,19 +31,21 @@ class Zygote {
   void on_forked();
 
  private:
-  explicit Zygote(Fd channel) : daemon_(std::move(channel)) {}
+  Zygote(Fd channel, Preloads& preloads) : daemon_(std::move(channel)), preloads_(preloads) {}
 
+  Result<> take_welcome();
   Result<const brood_job*> fork_on_demand(const brood_zygote_hooks& hooks);
   Result<> make_readable(const std::string& path);
   Result<> enter_pid_namespace(int handle) const;
-  // Returns 0 in the spare.
-  Result<pid_t> fork_spare(const message::Fork& order, const brood_zygote_hooks& hooks);
+  // Returns 0 in the child.
+  Result<pid_t> fork_into(int pid_namespace, const brood_zygote_hooks& hooks);
+  Result<> become_child_zygote(message::ForkZygote order);
   Result<> announce(message::Fork order, const Result<pid_t>& spare) const;
   Result<> report_exits(int signals) const;
 
   Channel<message::ToZygote, message::FromZygote> daemon_;
   message::Welcome welcome_;
-  std::vector<char*> preload_pointers_;
+  Preloads& preloads_;
   std::vector<std::string> shared_paths_;
   Capabilities effective_;  // while the zygote's own code runs
   Fd own_pid_namespace_;

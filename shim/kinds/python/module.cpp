@@ -57,6 +57,16 @@ void in_spare(void* context) {
   must(call_method(serving.zygote, "before_parking"));
 }
 
+// In a child zygote.
+void preload_more(void* context) {
+  auto& serving = *static_cast<Serving*>(context);
+  PyEval_RestoreThread(serving.waiting);
+  must(call_method(serving.zygote, "preload_more"));
+  serving.inheritance.last_words = must(attribute(serving.zygote, "last_words")).release();
+  fill_heap_gaps();
+  serving.waiting = PyEval_SaveThread();
+}
+
 // Called as sys.excepthook, with an exception that carries the zygote. It never returns.
 PyObject* serve(PyObject* /*module*/, PyObject* arguments) {
   PyObject* unused = nullptr;
@@ -77,7 +87,8 @@ PyObject* serve(PyObject* /*module*/, PyObject* arguments) {
                            .context = &serving,
                            .before_fork = before_fork,
                            .in_parent = in_parent,
-                           .in_spare = in_spare};
+                           .in_spare = in_spare,
+                           .preload_more = preload_more};
   serving.waiting = PyEval_SaveThread();
   const brood_job* job = brood_zygote_serve(&hooks);
   if (job == nullptr) brood_zygote_fail(brood_zygote_error());
@@ -96,6 +107,29 @@ PyObject* preloading(PyObject* /*module*/, PyObject* entry) {
   if (PyErr_Occurred() != nullptr) return nullptr;
   brood_zygote_preloading(index);
   return Py_BuildValue("");
+}
+
+PyObject* preload_failed(PyObject* /*module*/, PyObject* arguments) {
+  Py_ssize_t entry = 0;
+  PyObject* message = nullptr;
+  if (PyArg_ParseTuple(arguments, "nU", &entry, &message) == 0) return nullptr;
+  Object encoded(PyUnicode_AsEncodedString(message, "utf-8", "backslashreplace"));
+  if (!encoded) return nullptr;
+  brood_zygote_preload_failed(entry, PyBytes_AsString(encoded.get()));
+  return Py_BuildValue("");
+}
+
+// Read-only memoryviews of the `preload-data` files, by their names.
+PyObject* data(PyObject* /*module*/, PyObject* /*none*/) {
+  constexpr int kReadOnly = 0x100;  // PyBUF_READ, which joined the limited API only in 3.11
+  Object views(PyDict_New());
+  for (const char* const* name = brood_zygote_data_names(); views && *name != nullptr; ++name) {
+    size_t size = 0;
+    auto* start = static_cast<char*>(const_cast<void*>(brood_zygote_data(*name, &size)));
+    Object view(PyMemoryView_FromMemory(start, static_cast<Py_ssize_t>(size), kReadOnly));
+    if (!view || PyDict_SetItemString(views.get(), *name, view.get()) != 0) return nullptr;
+  }
+  return views.release();
 }
 
 PyObject* share(PyObject* /*module*/, PyObject* path) {
@@ -137,6 +171,8 @@ PyObject* importer_of(PyObject* /*module*/, PyObject* path) { return PyImport_Ge
 PyMethodDef functions[] = {
     {"preloads", preloads, METH_NOARGS},
     {"preloading", preloading, METH_O},
+    {"preload_failed", preload_failed, METH_VARARGS},
+    {"data", data, METH_NOARGS},
     {"share", share, METH_O},
     {"fail", fail, METH_O},
     {"serve", serve, METH_VARARGS},

@@ -44,6 +44,7 @@ class Objects:
 
     def __init__(self) -> None:
         self._own_descriptors = open_descriptors()
+        self._settled_descriptors = self._own_descriptors
         self._immortal: list[object] = []
         self._mortal: list[ref[Any]] = []
         self._writers: list[ref[Any]] = []
@@ -66,11 +67,16 @@ class Objects:
                       for thing in things]
         if open_descriptors() - self._own_descriptors:
             self._settle_opaque_owners(gc.get_referents(*objects))
-        if open_descriptors() - self._own_descriptors:
+        self._settled_descriptors = open_descriptors()
+        if self._settled_descriptors - self._own_descriptors:
             # Any of them might close one of those numbers, which by then is a file of the job's.
             self._immortal += finalizing
         else:
             self._mortal = [*filter(None, (attempt(lambda: ref(thing)) for thing in finalizing))]
+
+    def note_own_descriptors(self) -> None:
+        """Those that were opened since `settle` are the zygote library's."""
+        self._own_descriptors |= open_descriptors() - self._settled_descriptors
 
     def has_last_words(self) -> bool:
         return bool(self._mortal or self._writers)
@@ -184,6 +190,9 @@ class ForkHooks:
     def __init__(self) -> None:
         self._held: list[Callable[[], object]] | None = []
         self._register = os.register_at_fork
+        self.watch()
+
+    def watch(self) -> None:
         setattr(os, "register_at_fork", self._register_held)
 
     def _register_held(self, **hooks: Any) -> None:

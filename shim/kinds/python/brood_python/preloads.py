@@ -34,6 +34,14 @@ def describe(error: BaseException, entry: str) -> str:
     return f"{where}{type(error).__name__}: {' '.join(text.split())}".rstrip(": ")
 
 
+def publish_data() -> None:
+    """Makes the module `brood_zygote`, whose `data` has the `preload-data` files by name."""
+    views = _native.data()
+    if views:
+        module = sys.modules.setdefault("brood_zygote", type(sys)("brood_zygote"))
+        vars(module).setdefault("data", {}).update(views)
+
+
 class Preloads:
     def __init__(self) -> None:
         self.folders: list[str] = []  # of the entries that are files
@@ -45,13 +53,14 @@ class Preloads:
                      sys.executable, *sys.path):
             self._share(path)
             self._share(os.path.realpath(path))
+        publish_data()
         for index, entry in enumerate(_native.preloads()):
             _native.preloading(index)
             try:
                 self._load(entry)
             except BaseException as error:
                 flush_output()
-                _native.fail(describe(error, entry))
+                _native.preload_failed(index, describe(error, entry))
             for thread in other_threads():
                 self._thread_origins.setdefault(id(thread), index)
         self._share_what_was_imported()

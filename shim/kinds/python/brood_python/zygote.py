@@ -63,6 +63,14 @@ class Zygote:
         self._payloads = Payloads(self._search_path)
         self._fork_hooks.stop_watching()
 
+    def preload_more(self) -> None:
+        """In a child zygote, which is a fork of one that has settled."""
+        self._objects.note_own_descriptors()
+        self._fork_hooks.watch()
+        self.preload()
+        self._excepthook = sys.excepthook
+        self.settle()
+
     def serve(self) -> NoReturn:
         """Serves from sys.excepthook, which the interpreter calls with no frame on its stack."""
         self._excepthook, sys.excepthook = sys.excepthook, _native.serve

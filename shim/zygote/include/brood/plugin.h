@@ -9,6 +9,8 @@
 #ifndef BROOD_PLUGIN_H
 #define BROOD_PLUGIN_H
 
+#include <stddef.h>
+
 #ifdef __cplusplus
 extern "C" {
 #endif
@@ -26,6 +28,9 @@ void brood_before_fork(void);
 void brood_in_parent(void);
 void brood_in_spare(void);
 void brood_in_child(void);
+
+/* A plugin may call this: a `preload-data` file by its name, or null. See <brood/zygote.h>. */
+const void* brood_zygote_data(const char* name, size_t* size);
 
 #pragma GCC visibility pop
 

@@ -37,6 +37,9 @@ struct brood_zygote_hooks {
    * reseeding. It sees the job's files, but has the zygote's uid and no request yet. It must not
    * start a thread or a process, and any descriptor that it opens is closed. */
   void (*in_spare)(void* context);
+  /* In a child zygote (`parent NAME`), which is a fork of this one, after in_parent: load what
+   * brood_zygote_preloads lists now. Without this hook, a child can add only `preload-data`. */
+  void (*preload_more)(void* context);
 };
 
 /* Valid for the life of the job. Later releases may add members at the end. */
@@ -54,6 +57,17 @@ BROOD_ZYGOTE_API const char* const* brood_zygote_preloads(void);
  * new thread or a new shared mapping is put down to that entry and its line in the config. */
 BROOD_ZYGOTE_API void brood_zygote_preloading(size_t entry);
 
+/* Says that this entry could not be loaded. For one from a `preload-list` that is a warning, and
+ * the call returns. For any other it is brood_zygote_fail. */
+BROOD_ZYGOTE_API void brood_zygote_preload_failed(size_t entry, const char* message);
+
+/* The content of the `preload-data` file with this name (its path's last part), mapped read-only,
+ * in the zygote and in its jobs. Returns null if there is none. `size` may be null. */
+BROOD_ZYGOTE_API const void* brood_zygote_data(const char* name, size_t* size);
+
+/* The names of those files, then null. */
+BROOD_ZYGOTE_API const char* const* brood_zygote_data_names(void);
+
 /* Shows a file or folder to every job, read-only and at the same path. If the zygote's uid cannot
  * reach it, the zygote gains the right to read, and only to read, what root can. Call it before
  * brood_zygote_serve. Returns 0, or -1 with the cause in brood_zygote_error. */
@@ -61,7 +75,8 @@ BROOD_ZYGOTE_API int brood_zygote_share(const char* path);
 
 /* Forks a spare whenever the daemon asks. Returns only in a job, with its stdio, environment and
  * working directory in place, every signal at its default and no other descriptor open. The zygote
- * itself exits when the daemon does. Returns null if no daemon started this program. */
+ * itself exits when the daemon does. Returns null if no daemon started this program. Under
+ * `invoke-with` the program starts afresh inside the job's sandbox, and this returns at once. */
 BROOD_ZYGOTE_API const struct brood_job* brood_zygote_serve(const struct brood_zygote_hooks* hooks);
 
 /* Why the last call failed. */

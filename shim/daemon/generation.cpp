@@ -1,0 +1,83 @@
+#include "shim/daemon/generation.h"
+
+#include "base/log.h"
+
+namespace brood::daemon {
+
+using State = pool::Zygote::State;
+
+Generation::Generation(pool::Host& host, CheckedConfig checked_config, Setup setup,
+                       const pool::Zygotes& present)
+    : checked(std::move(checked_config)),
+      loop_(*host.loop),
+      on_up_(std::move(setup.on_up)),
+      starting_(checked.config.zygotes.size()) {
+  auto on_first_start = [this, alive = std::weak_ptr(alive_)](const Result<>& outcome) {
+    if (!alive.expired()) on_zygote_started(outcome);
+  };
+  for (ZygoteConfig config : checked.config.zygotes) {
+    if (setup.one_shot) config.fewest_spares = config.most_spares = 0;
+    std::string name = config.name;
+    bool stopped = config.supervision.disabled;
+    if (auto old = present.find(name); old != present.end()) {
+      stopped = old->second->state() == State::kStopped &&
+                (stopped || !old->second->config().supervision.disabled);
+    }
+    std::shared_ptr<pool::Zygote> parent;
+    if (!config.parent.empty()) parent = zygotes.at(config.parent);
+    zygotes[name] = std::make_shared<pool::Zygote>(
+        host, pool::Zygote::Setup{std::move(config), setup.hidden_folder, setup.one_shot,
+                                  on_first_start, checked.resolver, parent});
+    if (stopped || (parent && parent->state() == State::kStopped)) zygotes[name]->stop();
+  }
+}
+
+void Generation::on_zygote_started(const Result<>& outcome) {
+  if (reporting_ || (outcome && --starting_ > 0)) return;
+  reporting_ = loop_.after({}, [on_up = on_up_, outcome] { on_up(outcome); });
+}
+
+void Reloader::reload() {
+  next_ = nullptr;
+  loading_ =
+      worker_.run([path = setup_.path,
+                   properties = setup_.properties] { return load_config(path, properties); },
+                  [this](Result<CheckedConfig> checked) {
+                    checked ? start_zygotes(std::move(*checked)) : finish(Failure(checked.error()));
+                  });
+}
+
+void Reloader::start_zygotes(CheckedConfig checked) {
+  auto on_up = [this](const Result<>& up) {
+    finish(up.and_then([this] { return setup_.swap_in(*next_); }));
+  };
+  next_ = std::make_unique<Generation>(host_, std::move(checked),
+                                       Generation::Setup{setup_.hidden_folder, false, on_up},
+                                       setup_.present);
+  // A lazy zygote that is in use must prove its new code too.
+  for (auto& [name, zygote] : next_->zygotes) {
+    auto old = setup_.present.find(name);
+    if (old != setup_.present.end() && old->second->state() == State::kReady) zygote->wake();
+  }
+  for (auto& [name, zygote] : next_->zygotes) {
+    if (zygote->state() != State::kStopped) zygote->start();
+  }
+}
+
+void Reloader::cancel(const Error& cause) {
+  if (loading_) finish(Failure(cause));
+}
+
+void Reloader::finish(const Result<>& outcome) {
+  Result<std::vector<std::string>> report = outcome.map([this] {
+    for (const std::string& warning : next_->checked.config.warnings) log_line(warning);
+    return next_->checked.config.warnings;
+  });
+  if (!report) report.error().message += " (nothing was reloaded)";
+  log("{}", report ? "reloaded" : report.error().message);
+  loading_ = {};
+  next_ = nullptr;
+  while (!waiting_.empty()) waiting_.pop()(report);
+}
+
+}  // namespace brood::daemon

@@ -1,0 +1,1 @@
+brood_library(brood_init brood_jobs)

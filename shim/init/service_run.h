@@ -1,0 +1,80 @@
+// One run of a service, or of an `exec` command: the daemon's end of its guardian.
+//
+//   [zygote is ready] ─▶ plan and cgroup ─▶ guardian ─▶ fork ─▶ specialize ─▶ running ─▶ ended
+#pragma once
+
+#include <functional>
+#include <memory>
+
+#include "shim/init/service_plan.h"
+#include "shim/jobs/watchdog.h"
+#include "shim/pool/zygote.h"
+
+namespace brood::init {
+
+// What all runs share.
+struct Stage {
+  pool::Host& host;
+  events::Worker& worker;
+  std::string socket_folder;
+};
+
+class ServiceRun {
+ public:
+  // Neither is called from within a call to the run. `on_ended` may destroy it.
+  struct Observer {
+    std::function<void()> on_started;
+    // Once, when none of its processes is left. An error is any end but an exit with status 0.
+    std::function<void(Result<>)> on_ended;
+  };
+
+  // `service` comes from apply_properties. `zygote` is null unless it names one.
+  ServiceRun(const Stage& stage, ServiceConfig service, std::shared_ptr<pool::Zygote> zygote,
+             Observer observer);
+  ServiceRun(const ServiceRun&) = delete;
+  ServiceRun& operator=(const ServiceRun&) = delete;
+  ~ServiceRun();
+
+  // SIGTERM, and then SIGKILL if it lingers.
+  void terminate();
+  void kill();
+  pid_t pid() const { return pid_; }
+
+ private:
+  struct Planned {
+    ServicePlan plan;
+    pool::JobCgroup cgroup;
+  };
+
+  void make_plan();
+  Result<> start_guardian(Planned planned);
+  Result<> connect_output(message::Guard& order);
+  void prepare(message::Forked forked);
+  Result<> start_gateway();
+  void tell_process(const message::ToSpare& order);
+  void on_guardian(message::FromGuardian news);
+  void on_process(message::FromSpare news);
+  void abandon(const std::string& cause);
+  void end(const std::string& cause);
+
+  const Stage& stage_;
+  ServiceConfig service_;
+  std::shared_ptr<pool::Zygote> zygote_;  // until it has been asked to fork
+  Observer observer_;
+  events::Subscription pending_;
+
+  ServicePlan plan_;
+  pool::JobCgroup cgroup_;
+  std::vector<SocketFile> sockets_;
+  events::Link<message::FromGuardian, message::ToGuardian> guardian_;
+  events::Link<message::FromSpare, message::ToSpare> process_;
+  pool::KeeperLink gateway_;  // of `network outbound`
+  pid_t pid_ = 0;
+  Fd pidfd_;
+  bool prepared_ = false;
+  Fd listener_;
+  std::optional<jobs::Watchdog> watchdog_;
+  std::string failure_;  // the first cause of its coming end
+};
+
+}  // namespace brood::init

@@ -1,0 +1,17 @@
+// brood-guardian: the guardian of a service that no zygote forks. Starts with the daemon's
+// privilege.
+
+#include "base/log.h"
+#include "shim/sandbox/messages.h"
+#include "shim/zygote/guardian.h"
+
+int main() {
+  using namespace brood;
+  Result<sandbox::ProcessImage> image = sandbox::ProcessImage::read();
+  if (!image) {
+    log("guardian: {}", image.error().message);
+    return 1;
+  }
+  zygote::guard_service(Fd(message::kChannelFd), *new sandbox::Specialization{.image = *image});
+  return 1;  // never reached, since such a service executes its program
+}
