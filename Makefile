@@ -4,7 +4,8 @@ PREFIX ?= /usr/local
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 MAKEFLAGS += --no-print-directory
 
-.PHONY: all configure demo bench test test-vm cross-arm64 install package lint format clean
+.PHONY: all configure demo test test-vm test-sanitized soak fuzz bench cross-arm64
+.PHONY: install package lint format clean
 
 all: configure
 	@cmake --build $(BUILD)
@@ -38,6 +39,21 @@ package: all
 demo: all
 	@scripts/install-packages demo
 	@$(AS_ROOT) /usr/bin/python3 scripts/demo.py $(BUILD)/bin/brood
+
+# SOAK takes the flags of tests/soak/soak.py, as in `make soak SOAK='--jobs 5000 --seed 1'`.
+soak: all
+	@scripts/install-packages demo
+	@$(AS_ROOT) /usr/bin/python3 tests/soak/soak.py $(BUILD)/bin/brood $(SOAK)
+
+# FUZZ takes libFuzzer's flags.
+fuzz: configure
+	@scripts/install-packages fuzz
+	@tests/fuzz/run $(BUILD) $(FUZZ)
+
+test-sanitized: all
+	@scripts/install-packages test
+	@cmake --build $(BUILD) --target tests/all
+	@scripts/test-sanitized $(BUILD)
 
 # PARTS picks some of the benchmark, as in `make bench PARTS=latency`.
 bench: all

@@ -24,6 +24,7 @@ brood_suite(zygote)
 brood_suite(daemon)
 brood_suite(boot brood_policy)
 brood_suite(tenants)
+brood_suite(faults)
 brood_suite(seccomp brood_seccomp)
 brood_suite(state brood_state)
 brood_suite(cgroups brood_cgroups)
@@ -57,4 +58,10 @@ file(GLOB_RECURSE outside CONFIGURE_DEPENDS package/outside/*.c package/outside/
      ${CMAKE_SOURCE_DIR}/examples/*.c ${CMAKE_SOURCE_DIR}/examples/*.cpp)
 list(FILTER outside EXCLUDE REGEX "/examples/[^/]*/build/")
 add_library(outside-sources OBJECT EXCLUDE_FROM_ALL ${outside})
+set_target_properties(outside-sources PROPERTIES UNITY_BUILD OFF)
 target_include_directories(outside-sources PRIVATE ${CMAKE_BINARY_DIR}/include)
+
+# tests/fuzz/run builds this in a tree of its own, with clang. Here it is only for the linter.
+add_executable(fuzz-targets EXCLUDE_FROM_ALL fuzz/targets.cpp)
+target_link_libraries(fuzz-targets PRIVATE brood_oci brood_protocol)
+target_link_options(fuzz-targets PRIVATE -fsanitize=fuzzer)

@@ -6,7 +6,7 @@
 
 #include "base/channel.h"
 #include "base/files.h"
-#include "base/log.h"
+
 #include "shim/events/loop.h"
 
 namespace brood::events {
@@ -39,6 +39,11 @@ class Link {
   explicit operator bool() const { return static_cast<bool>(channel_); }
   Result<> send(const Out& message) const { return channel_.send(message); }
 
+  // Why it closed: what went wrong at this end, or else `otherwise`.
+  std::string why_closed(std::string_view otherwise) const {
+    return failure_.empty() ? std::string(otherwise) : failure_;
+  }
+
   // Handles the next message now, if there is one. Returns whether there may be more.
   bool read_one() {
     if (!channel_) return false;
@@ -49,7 +54,7 @@ class Link {
       handlers->on_message(std::move(**message));
       return true;
     }
-    if (!message) log("{}", message.error().message);
+    failure_ = message ? "" : message.error().message;
     close();
     handlers->on_closed();
     return false;
@@ -59,6 +64,7 @@ class Link {
   Channel<In, Out> channel_;
   Subscription watch_;
   std::shared_ptr<Handlers> handlers_;
+  std::string failure_;
 };
 
 }  // namespace brood::events

@@ -28,7 +28,7 @@ class Worker {
       std::optional<std::invoke_result_t<Work&>> result;
       std::optional<Done> done;
     };
-    auto task = std::make_shared<Task>(std::move(work), std::nullopt, std::move(done));
+    auto task = std::make_shared<Task>(Task{std::move(work), std::nullopt, std::move(done)});
     enqueue({[task] { task->result.emplace(task->work()); },
              [task] {
                if (!task->done) return;

@@ -1,5 +1,6 @@
 #include "shim/pool/builder.h"
 
+#include "base/log.h"
 #include "base/paths.h"
 #include "base/process.h"
 

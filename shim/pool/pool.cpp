@@ -78,7 +78,8 @@ events::Subscription Pool::wait(const std::string& tenant, SharedBlueprint custo
     return waiting_.push(tenant, std::move(taker));
   }
   auto shared = std::make_shared<Taker>(std::move(taker));
-  auto place = std::make_shared<events::Subscription>(orders_.push(tenant, {custom, shared}));
+  auto place =
+      std::make_shared<events::Subscription>(orders_.push(tenant, {std::move(custom), shared}));
   return events::Subscription([shared, place] {});  // holds both until it ends
 }
 

@@ -22,7 +22,9 @@ Sandbox::~Sandbox() { host_.janitor->dispose(std::move(keeper_), std::move(cgrou
 Result<> Sandbox::build() {
   KeeperLink::Handlers handlers{
       [this](message::FromKeeper news) { on_keeper(std::move(news)); },
-      [this] { owner_->on_failure(*this, "the sandbox's keeper was killed"); }};
+      [this] {
+        owner_->on_failure(*this, keeper_link_.why_closed("the sandbox's keeper was killed"));
+      }};
   TRY(host_.builder->start_keeper(keeper_link_, handlers, TRY(blueprint_->keeper_order())));
   making_cgroup_ = host_.cgroup_worker->run(
       [parent = host_.cgroup, limits = blueprint_->limits] {
@@ -75,7 +77,8 @@ void Sandbox::fork_when_built() {
 Result<> Sandbox::request_fork() {
   // Once the zygote has named the spare, its wait status says more than a closed channel does.
   auto on_closed = [this] {
-    if (pid_ == 0) owner_->on_failure(*this, "the spare died as it was forked");
+    std::string cause = spare_link_.why_closed(pid_ == 0 ? "the spare died as it was forked" : "");
+    if (!cause.empty()) owner_->on_failure(*this, cause);
   };
   Fd channel = TRY(spare_link_.open(
       *host_.loop, {[this](message::FromSpare news) { on_spare(std::move(news)); }, on_closed}));

@@ -345,7 +345,7 @@ void Zygote::on_gone(const std::string& ending) {
   std::string cause = fmt::format("{}: {}", subject(), failure_);
   // One that is killed as it starts may do better next time. One that fails by itself will not.
   bool killed = failure_ == "it " + describe_status(SIGKILL) && quick_deaths_ < kMostDoublings / 2;
-  if (state_ == State::kStarting && !killed) fail_waiting(cause);
+  if ((state_ == State::kStarting || setup_.one_shot) && !killed) fail_waiting(cause);
   last_failure_ = cause;
   if (auto report = std::exchange(setup_.on_first_start, nullptr)) {
     set_state(State::kStopped);

@@ -29,7 +29,9 @@ constexpr uint64_t kFileRights = LANDLOCK_ACCESS_FS_EXECUTE | LANDLOCK_ACCESS_FS
 Result<Landlock> Landlock::make() {
   Landlock wall;
   long version = syscall(SYS_landlock_create_ruleset, nullptr, 0, LANDLOCK_CREATE_RULESET_VERSION);
-  if (version < 2) return wall;
+  // Not built in, turned off, or hidden by the filter of a container that Brood runs in.
+  bool absent = version < 0 && (errno == ENOSYS || errno == EOPNOTSUPP || errno == EPERM);
+  if (absent || TRY(check(version, "ask for Landlock's version")) < 2) return wall;
   wall.handled_ = kVersion2Rights | (version >= 3 ? kTruncate : 0);
   // Abstract sockets have no path to hide, and a job on the host's network shares their names.
   RulesetAttributes attributes{wall.handled_, 0, version >= 6 ? kScopeAbstractUnix : 0};
