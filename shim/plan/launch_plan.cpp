@@ -1,5 +1,6 @@
 #include "shim/plan/launch_plan.h"
 
+#include <sys/resource.h>
 #include <sys/stat.h>
 
 #include "base/files.h"
@@ -7,6 +8,14 @@
 
 namespace brood::plan {
 namespace {
+
+// Read before the daemon raises its own. A job gets what it would have had from the daemon's
+// caller, since programs that use select(), or close every descriptor, suffer under a huge one.
+const sandbox::ResourceLimit kCallersOpenFiles = [] {
+  rlimit files{};
+  getrlimit(RLIMIT_NOFILE, &files);
+  return sandbox::ResourceLimit{RLIMIT_NOFILE, files.rlim_cur, files.rlim_max};
+}();
 
 // Programs look themselves up, so the job's ids get names in its own /etc. Its stock files have
 // root and nobody already.
@@ -78,6 +87,7 @@ Result<sandbox::Launch> plan_launch(const LaunchInputs& inputs) {
       .workdir = *description.workdir,
   };
   plan_identity(inputs, launch);
+  if (kCallersOpenFiles.soft != kCallersOpenFiles.hard) launch.rlimits.push_back(kCallersOpenFiles);
   for (const Rlimit& limit : effective_rlimits(description.rlimits)) {
     launch.rlimits.push_back({limit.resource, limit.soft, limit.hard});
   }

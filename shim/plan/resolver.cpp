@@ -13,7 +13,8 @@ constexpr size_t kMostRequestedFilters = 256;
 
 SharedFilter share(seccomp::Filter filter) {
   if (filter.notifies) filter.flags |= SECCOMP_FILTER_FLAG_NEW_LISTENER;
-  return std::make_shared<sandbox::FilterProgram>(std::move(filter.program), filter.flags);
+  return std::make_shared<sandbox::FilterProgram>(
+      sandbox::FilterProgram{std::move(filter.program), filter.flags});
 }
 
 std::string filter_key(const Description& description) {

@@ -93,6 +93,12 @@ Test(options, env_workdir_umask_and_rlimits_are_set) {
       .prints("PATH=/usr/bin\nHOME=/storage\nLANG=C.UTF-8\nA=zygote\nB=zygote\n");
 }
 
+Test(options, a_job_has_its_callers_limit_on_open_files_and_not_the_daemons) {
+  Site site;
+  expect_equal(shell("ulimit -Sn 300; " + built("bin/brood") + " run -- sh -c 'ulimit -Sn'"),
+               "300\n");
+}
+
 Test(options, nice_name_survives_the_exec_of_a_program_or_a_script) {
   Site site;
   Words flags = {"--nice-name", "worker-1"};
