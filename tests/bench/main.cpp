@@ -4,19 +4,28 @@
 
 #include <algorithm>
 #include <cstdio>
+#include <sstream>
 #include <thread>
 
 #include "base/files.h"
+#include "base/paths.h"
+#include "tests/bench/child_zygote_memory.h"
 #include "tests/bench/measure.h"
+#include "tests/bench/oci_bundle.h"
 
 namespace brood::bench {
 namespace {
 
 using namespace test;
 
+constexpr std::string_view kOciChild = "--time-oci-runtimes";
 const Words kTrue = {"/usr/bin/true"};
 const std::string kPandas =
     "import numpy, pandas; assert pandas.Series(numpy.arange(10)).sum() == 45";
+// A spare rehearses calls much like those above. It has never made these.
+const std::string kGroupBy =
+    "import pandas; frame = pandas.DataFrame({'k': [1, 2, 1], 'v': [1, 2, 3]}); "
+    "assert frame.groupby('k').v.sum()[1] == 4";
 const std::string kPythonZygote =
     fmt::format("zygote py python {}\npreload numpy pandas\n", kPython);
 
@@ -61,12 +70,39 @@ void latency(Scorecard& card) {
 void pandas(Scorecard& card) {
   Site site;
   site.serve(kPythonZygote);
-  std::vector<Times> times = time_in_turn(
-      {spawning(bubblewrap({kPython, "-c", kPandas})),
-       requesting(site, {run_request({"-c", kPandas}, R"("zygote":"py","tenant":"a")")})},
-      25, 20);
-  print_times({"under bubblewrap", "warm job"}, times, "numpy and pandas");
-  card.at_least("numpy and pandas under bubblewrap / warm job", times[0].p50 / times[1].p50, 70);
+  std::vector<Work> works;
+  for (const std::string& code : {kPandas, kGroupBy}) {
+    works.push_back(spawning(bubblewrap({kPython, "-c", code})));
+    works.push_back(requesting(site, {run_request({"-c", code}, R"("zygote":"py","tenant":"a")")}));
+  }
+  std::vector<Times> times = time_in_turn(works, 15, 20);
+  print_times(
+      {"sum, under bubblewrap", "sum, warm", "group-by, under bubblewrap", "group-by, warm"}, times,
+      "numpy and pandas");
+  card.at_least("pandas sum, under bubblewrap / warm", times[0].p50 / times[1].p50, 70);
+  card.note("pandas group-by, under bubblewrap / warm", times[2].p50 / times[3].p50);
+}
+
+// Runs in a copy of this program for which its own cgroups are the root, as the runtimes expect.
+void time_oci_runtimes() {
+  TempDir bundle;
+  must(write_oci_bundle(bundle.path()));
+  std::vector<Work> works;
+  for (const std::string& runtime :
+       Words{built("bin/brood-oci"), "/usr/bin/crun", "/usr/sbin/runc"}) {
+    works.push_back(spawning({runtime, "--root", bundle.path(name_of(runtime)), "run", "--bundle",
+                              bundle.path(), "bench"}));
+  }
+  for (const Times& times : time_in_turn(works, 60, 5)) printf("%f %f\n", times.p50, times.p99);
+}
+
+void oci(Scorecard& card) {
+  std::istringstream lines(shell(fmt::format("'{}/tests/oci/in-own-cgroups' '{}' {}",
+                                             BROOD_SOURCE_DIR, built("tests/bench"), kOciChild)));
+  std::vector<Times> times(3);
+  for (Times& runtime : times) lines >> runtime.p50 >> runtime.p99;
+  print_times({"`brood-oci`", "crun", "runc"}, times, "`run` of one bundle");
+  card.at_most("`brood-oci run` / crun", times[0].p50 / times[1].p50, 0.7);
 }
 
 void sustained(Scorecard& card) {
@@ -162,14 +198,18 @@ void memory(Scorecard& card) {
   printf("PSS with 100 live pandas jobs: warm %.0f MiB, cold %.0f MiB.\n\n", warm / (1 << 20),
          cold / (1 << 20));
   card.at_most("memory of 100 pandas jobs, warm / cold", warm / cold, 1.0 / 6);
+  ChildZygoteMemory pair = measure_child_zygote_memory();
+  card.note("memory of a zygote and its child / two apart",
+            pair.parent_and_child / pair.independent);
 }
 
 constexpr std::pair<std::string_view, void (*)(Scorecard&)> kParts[] = {
-    {"latency", latency}, {"pandas", pandas}, {"sustained", sustained},
+    {"latency", latency}, {"pandas", pandas}, {"oci", oci},     {"sustained", sustained},
     {"tenants", tenants}, {"memory", memory}, {"scale", scale},
 };
 
 void run_parts(const Words& wanted) {
+  if (!wanted.empty() && wanted[0] == kOciChild) return time_oci_runtimes();
   Scorecard card;
   for (auto [name, part] : kParts) {
     if (!wanted.empty() && std::ranges::find(wanted, name) == wanted.end()) continue;
