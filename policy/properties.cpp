@@ -57,7 +57,8 @@ std::string_view property(const Properties& properties, std::string_view name) {
 
 Result<> check_property_name(std::string_view name) {
   auto allowed = [](unsigned char c) {
-    return (c < 128 && isalnum(c) != 0) || std::string_view("._-@:").find(c) != std::string::npos;
+    return (c < 128 && isalnum(c) != 0) ||
+           std::string_view("._-@:").find(static_cast<char>(c)) != std::string::npos;
   };
   if (!name.empty() && name.size() <= kMostNameBytes && std::ranges::all_of(name, allowed)) {
     return {};

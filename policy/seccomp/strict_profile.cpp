@@ -11,7 +11,7 @@ namespace {
 
 // clang-format off
 
-void add_allowed(Profile& profile) {
+void add_computation(Profile& profile) {
   add_rows(profile, {
       // Descriptors, and the data behind them.
       {kAllow, "open openat openat2 creat close close_range dup dup2 dup3 fcntl flock pipe pipe2 "
@@ -93,7 +93,7 @@ void add_probes(Profile& profile) {
 
 Profile strict_profile(const Target& target) {
   Profile profile = empty_table(target, SECCOMP_RET_KILL_PROCESS);
-  add_allowed(profile);
+  add_computation(profile);
   add_probes(profile);
   return profile;
 }

@@ -7,7 +7,7 @@ namespace {
 using cgroups::DeviceRule;
 using cgroups::Resources;
 
-constexpr Keyword kDeviceTypes[] = {{"a", 'a'}, {"b", 'b'}, {"c", 'c'}};
+constexpr Keyword kRuleTypes[] = {{"a", 'a'}, {"b", 'b'}, {"c", 'c'}};
 
 // Engines write 0 for a value that they do not mean to set.
 Resources::Number unless_zero(const Field& field, int64_t least = 0) {
@@ -18,7 +18,7 @@ Resources::Number unless_zero(const Field& field, int64_t least = 0) {
 DeviceRule read_device_rule(const Field& field) {
   DeviceRule rule{.allow = field["allow"].required().is_true()};
   if (!field["type"].text().empty())
-    rule.type = static_cast<char>(field["type"].keyword(kDeviceTypes));
+    rule.type = static_cast<char>(field["type"].keyword(kRuleTypes));
   rule.major = field["major"].integer(-1, INT32_MAX).value_or(DeviceRule::kAny);
   rule.minor = field["minor"].integer(-1, INT32_MAX).value_or(DeviceRule::kAny);
   std::string access = field["access"].text();

@@ -109,7 +109,7 @@ std::vector<unsigned long> to_mask(const cgroups::CpuSet& set) {
 }
 
 // What only containers have, and what needs privilege that the steps are about to drop.
-Result<> set_attributes(const Config& config, Payload& payload) {
+Result<> plan_attributes(const Config& config, Payload& payload) {
   Process& process = payload.process;
   if (payload.new_keyring) TRY(sandbox::leave_session_keyring());
   if (config.personality) TRY(check(personality(*config.personality), "linux.personality"));
@@ -185,7 +185,7 @@ Result<> set_affinity(const cgroups::CpuSet& cpus) {
 Result<> become_payload(const Config& config, Payload payload, RuntimeChannel& runtime,
                         const std::function<Result<>()>& await_start) {
   const Process& process = payload.process;
-  TRY(set_attributes(config, payload));
+  TRY(plan_attributes(config, payload));
   std::vector<char*> argv = c_strings(process.args);
   std::vector<char*> envp = c_strings(process.env);
   std::string program;

@@ -17,14 +17,14 @@ constexpr int kMostLinks = 40;
 constexpr uid_t kUnmappedUid = 65534;
 constexpr size_t kMostRecordBytes = 1 << 20;
 
-Result<struct stat> examine(int fd, const std::string& path) {
+Result<struct stat> stat_of(int fd, const std::string& path) {
   struct stat info {};
   TRY(check(fstat(fd, &info), "examine {}", path));
   return info;
 }
 
 Result<> check_ours(int fd, const std::string& path) {
-  struct stat info = TRY(examine(fd, path));
+  struct stat info = TRY(stat_of(fd, path));
   if (info.st_uid != geteuid()) {
     return fail("{} belongs to another user (uid {}), who could tamper with it", path, info.st_uid);
   }
@@ -51,7 +51,7 @@ Result<std::string> trusted_link_target(const Folder& folder, int link, uid_t ow
                                         const std::string& path) {
   // A user namespace shows root and strangers alike as unmapped, so there the place must vouch.
   bool maybe_root = owner == kUnmappedUid && in_user_namespace() &&
-                    !(TRY(examine(folder.fd(), folder.path())).st_mode & S_IWOTH);
+                    !(TRY(stat_of(folder.fd(), folder.path())).st_mode & S_IWOTH);
   if (owner != 0 && owner != geteuid() && !maybe_root) {
     return fail("{} is a symbolic link of another user (uid {})", path, owner);
   }
@@ -80,7 +80,7 @@ Result<Folder> resolve(Folder at, const std::string& path, int& links) {
     }
     Fd next = TRY(
         own(openat(at.fd(), name.c_str(), O_PATH | O_NOFOLLOW | O_CLOEXEC), "open {}", next_path));
-    struct stat info = TRY(examine(next.get(), next_path));
+    struct stat info = TRY(stat_of(next.get(), next_path));
     if (S_ISDIR(info.st_mode)) {
       at = Folder(std::move(next), next_path);
     } else if (!S_ISLNK(info.st_mode)) {

@@ -179,7 +179,8 @@ def _compiled_guest() -> tuple[bytes, str]:
 def pack(call: tuple[Any, Any, Any], classes: list[str]) -> tuple[list[str], bytes]:
     """Returns the arguments and the stdin of a job that makes the call."""
     file = io.BytesIO()
-    for part in (_LOADER, (_guest.__name__, _PYTHON, *_compiled_guest(), classes)):
+    parts: list[Any] = [_LOADER, (_guest.__name__, _PYTHON, *_compiled_guest(), classes)]
+    for part in parts:
         file.write(marshal.dumps(part, 4))  # a format that every Python 3.9+ reads
     _Pickler(file).dump(call)
     return ["-c", _PROGRAM], file.getvalue()
