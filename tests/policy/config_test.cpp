@@ -101,6 +101,7 @@ Test(config, every_option_reads_back_as_it_was_meant) {
       {"oom_score_adjust 500", "500"},
       {"writepid /a b", "/a|/etc/brood/b"},
       {"seclabel u:r:app:s0", "u:r:app:s0"},
+      {"invoke-with /usr/bin/time", "/usr/bin/time"},
   };
   expect_equal(std::size(cases), all_options().size());
   for (const auto& [line, wanted] : cases) expect_equal(shown(line), wanted);
@@ -132,7 +133,7 @@ Test(config, a_mistake_is_named_with_its_file_and_line) {
       {"memory 1G", "f.rc:1: expected a"},
       {"zygote a pyton", "f.rc:1: unknown kind 'pyton' (did you mean 'python'?)"},
       {"zygote a", "f.rc:1: expected: zygote NAME"},
-      {"zygote a program", "f.rc:1: expected: zygote NAME program PATH"},
+      {"zygote a program", "f.rc:1: zygote a: expected: zygote NAME program PATH"},
       {"zygote a exec\nzygote a native", "f.rc:2: zygote a is already defined at f.rc:1"},
       {"zygote exec native", "must be of the kind exec"},
       {"zygote a exec\npreload x", "f.rc:2: preload: an exec zygote cannot preload"},
