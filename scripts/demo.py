@@ -87,7 +87,7 @@ def main(brood: str) -> None:
         (folder / "demo.rc").write_text(CONFIG)
         print(f"$ cat demo.rc\n{CONFIG}$ brood serve demo.rc &", flush=True)
         demo = Demo(brood, folder)
-        command = [brood, "serve", "demo.rc", "--state", "state"]
+        command = [brood, "serve", "demo.rc", "--state", "state", "--no-job-log"]
         with subprocess.Popen(command, cwd=folder, env=demo.env) as daemon:
             try:
                 while not demo.is_ready():
