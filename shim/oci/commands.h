@@ -6,6 +6,8 @@
 
 namespace brood::oci {
 
+constexpr std::string_view kProgram = "brood-oci";
+
 struct Invocation {
   std::string root;  // where containers are remembered
   bool systemd_cgroup = false;
@@ -14,7 +16,10 @@ struct Invocation {
   flags::Arguments arguments;  // those after the command's name
 
   // Returns the operands.
-  Result<Words> parse(std::vector<flags::Flag> flags, size_t fewest = 1, size_t most = 1) const;
+  Result<Words> parse(std::vector<flags::Flag> flags, size_t fewest = 1, size_t most = 1) const {
+    return flags::Command{usage, summary, std::move(flags), fewest, most, "", kProgram}.parse(
+        arguments);
+  }
 };
 
 // Gives a flag a short form.

@@ -14,8 +14,6 @@
 namespace brood::oci {
 namespace {
 
-constexpr std::string_view kProgram = "brood-oci";
-
 Result<int> refuse_checkpoints(const Invocation& /*call*/) {
   return fail("checkpoint and restore are not supported");
 }
@@ -118,11 +116,6 @@ Result<int> dispatch(flags::Arguments argv, int& failure_code) {
 }
 
 }  // namespace
-
-Result<Words> Invocation::parse(std::vector<flags::Flag> flags, size_t fewest, size_t most) const {
-  return flags::Command{usage, summary, std::move(flags), fewest, most, "", kProgram}.parse(
-      arguments);
-}
 
 }  // namespace brood::oci
 
