@@ -15,6 +15,7 @@ class FairQueue {
  public:
   bool empty() const { return state_->turns.empty(); }
   size_t size() const { return state_->places.size(); }
+  bool has(const std::string& key) const { return state_->lanes.contains(key); }
 
   // Ending the Subscription takes the item out, if it is still waiting.
   [[nodiscard]] Subscription push(const std::string& key, T item) {

@@ -90,14 +90,14 @@ Result<bool> Provisioner::choose_blueprint() {
 Result<bool> Provisioner::take_sandbox() {
   if (have_.sandbox) return true;
   pool::Pool& pool = order_.zygote->pool();
-  if (!custom_) have_.sandbox = pool.take();
+  std::string tenant = order_.request.tenant ? order_.request.tenant->str() : "";
+  if (!custom_) have_.sandbox = pool.take(tenant);
   have_.warm = have_.sandbox != nullptr;
   if (have_.warm) {
     have_.sandbox->hand_to(*this);
     return true;
   }
-  const std::optional<TenantName>& tenant = order_.request.tenant;
-  waiting_ = pool.wait(tenant ? tenant->str() : "", custom_, [this](auto taken) {
+  waiting_ = pool.wait(tenant, custom_, [this](auto taken) {
     // EAGAIN: the zygote died while it made this spare, and the request waits for the next one.
     if (!taken) return resume(taken.error().code == EAGAIN ? Result<>() : Failure(taken.error()));
     have_.sandbox = std::move(*taken);

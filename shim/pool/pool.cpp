@@ -62,8 +62,8 @@ void Pool::fail_waiting(const std::string& cause) {
   }
 }
 
-std::unique_ptr<Sandbox> Pool::take() {
-  if (parked_.empty()) return nullptr;
+std::unique_ptr<Sandbox> Pool::take(const std::string& tenant) {
+  if (parked_.empty() || waiting_.has(tenant)) return nullptr;
   std::unique_ptr<Sandbox> sandbox = std::move(parked_.front());
   parked_.pop_front();
   if (parked_.empty()) grow();
@@ -131,7 +131,9 @@ void Pool::on_ready(Sandbox& sandbox) {
   }
   failures_ = 0;
   if (std::exchange(proving_, false)) source_.on_proven({});
-  if (!waiting_.empty()) {
+  // Under a backlog one spare stays parked, so that a tenant with no part in it still starts warm.
+  bool hold_back = waiting_.size() > 1 && parked_.empty() && target_ > 0;
+  if (!waiting_.empty() && !hold_back) {
     waiting_.pop()(std::move(built.sandbox));
   } else if (parked_.size() < most_) {
     parked_.push_back(std::move(built.sandbox));

@@ -33,7 +33,8 @@ class Pool final : Sandbox::Owner {
   void on_forked(message::Forked forked);
 
   // A parked spare, or null. The pool refills a little later, so as not to compete with the job.
-  std::unique_ptr<Sandbox> take();
+  // A tenant that has a request waiting gets none.
+  std::unique_ptr<Sandbox> take(const std::string& tenant);
   // Waits, in turn with other tenants, for the next spare; with `custom`, for one made to order.
   [[nodiscard]] events::Subscription wait(const std::string& tenant, SharedBlueprint custom,
                                           Taker taker);

@@ -153,6 +153,17 @@ Test(queue, a_flood_does_not_put_another_tenant_at_the_back) {
   expect_true(before < 120, fmt::format("it came after {} of 150", before));
 }
 
+Test(queue, a_backlog_leaves_a_spare_parked_for_another_tenant) {
+  Site site;
+  site.serve("zygote exec exec\npool 1 1");
+  Client quiet = site.connect();
+  quiet.run({"true"}, R"("tenant":"quiet")");
+  Client loud = site.connect();
+  for (int i = 0; i < 300; ++i) loud.send(run_request({"true"}, R"("tenant":"loud")"));
+  for (int i = 0; i < 20; ++i) loud.outcome();
+  expect_equal(quiet.run({"true"}, R"("tenant":"quiet")").text("warm"), "true");
+}
+
 Test(neighbours, a_peer_that_stalls_floods_or_never_reads_holds_up_nobody) {
   Site site;
   site.serve(kTwoTenants + "jobs 2");
