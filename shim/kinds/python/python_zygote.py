@@ -17,11 +17,14 @@ def main():
     stock_modules = set(sys.modules)
     if not sys.flags.isolated and not getattr(sys.flags, "safe_path", False):
         del sys.path[0]
-    sys.path.append(os.path.dirname(__file__))
+    # By descriptor: once the capabilities are gone, a folder above this one may be closed to us.
+    folder = os.open(os.path.dirname(__file__), os.O_PATH)
+    sys.path.append("/proc/self/fd/" + str(folder))
     try:
         from brood_python.zygote import Zygote
     except ImportError as error:
         sys.exit("brood: " + sys.executable + " cannot load Brood's extension: " + str(error))
+    os.close(folder)
     for path in (__file__, sys.path[-1], os.path.join(sys.path.pop(), "brood_python")):
         sys.path_importer_cache.pop(path, None)
     for name in set(sys.modules) - stock_modules:
