@@ -4,7 +4,7 @@ PREFIX ?= /usr/local
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 MAKEFLAGS += --no-print-directory
 
-.PHONY: all configure demo test test-vm test-sanitized soak fuzz bench cross-arm64
+.PHONY: all configure demo test test-vm soak fuzz bench cross-arm64
 .PHONY: install package lint format clean
 
 all: configure
@@ -49,11 +49,6 @@ soak: all
 fuzz: configure
 	@scripts/install-packages fuzz
 	@tests/fuzz/run $(BUILD) $(FUZZ)
-
-test-sanitized: all
-	@scripts/install-packages test
-	@cmake --build $(BUILD) --target tests/all
-	@scripts/test-sanitized $(BUILD)
 
 # PARTS picks some of the benchmark, as in `make bench PARTS=latency`.
 bench: all

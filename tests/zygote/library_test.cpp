@@ -252,6 +252,16 @@ Test(clean_zygote, a_plugin_in_a_private_folder_still_loads) {
   site.run({"p.so"}, kZygote).prints("CapEff:\t0000000000000000\n");
 }
 
+Test(clean_zygote, python_starts_without_privilege_though_brood_lies_in_a_private_folder) {
+  Site site;
+  shell(fmt::format("mkdir -m 700 {0}; cd '{1}'; cp -a bin lib libexec {0}", site.path("closed"),
+                    built("")));
+  site.start_brood_by({site.path("closed/bin/brood")});
+  site.write("probe.py", "held = open('/proc/self/status').read().split('CapEff:')[1].split()[0]");
+  site.serve(fmt::format("zygote z python {}\npreload probe.py", kPython));
+  site.run({"-c", "import probe; print(int(probe.held, 16))"}, kZygote).prints("0\n");
+}
+
 Test(clean_zygote, a_second_thread_is_refused_by_name) {
   Site site;
   expect_contains(
