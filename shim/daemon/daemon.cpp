@@ -17,6 +17,7 @@
 #include "shim/daemon/service_manager.h"
 #include "shim/daemon/zygote_sockets.h"
 #include "shim/sandbox/mounts.h"
+#include "shim/sandbox/outbound.h"
 
 namespace brood::daemon {
 namespace {
@@ -221,6 +222,9 @@ class Daemon {
     first_ = nullptr;
     host_->builder->stop();
     wait_for([this] { return host_->janitor->idle() && !has_children(); }, kShutdownPatience);
+    if (!host_->has_made_gateways) return;
+    wait_for([this] { return !has_children() || stop_signals_ > 1; },
+             sandbox::outbound::kLongestLinger);
   }
 
   Settings settings_;

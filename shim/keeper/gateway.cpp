@@ -28,9 +28,8 @@ constexpr int kReadyFd = 3;
 constexpr std::pair<int, rlim_t> kSlirpLimits[] = {
     {RLIMIT_NOFILE, 1024}, {RLIMIT_DATA, 512 << 20}, {RLIMIT_CORE, 0}};
 
-// What a job sent just before it exited is still on its way.
+// Time for slirp4netns to pass on a job's last datagrams.
 constexpr auto kLingerWhileQuiet = 200ms;
-constexpr auto kLongestLinger = 1500ms;
 
 Result<> give_up_privilege(const sandbox::Identity& identity) {
   TRY(sandbox::limit_bounding_set({}));
@@ -126,16 +125,52 @@ class OtherJobs {
   Fd probe_;
 };
 
+// The TCP connections of the job's network, which the kernel goes on serving after the job's exit.
+class Connections {
+ public:
+  // `process` is the caller's folder in /proc, and the caller is in the job's network namespace.
+  static Result<Connections> watch(int process) {
+    Connections connections;
+    connections.tables_.push_back(TRY(open_at(process, "net/tcp", O_RDONLY)));
+    if (Result<Fd> table = open_at(process, "net/tcp6", O_RDONLY)) {
+      connections.tables_.push_back(std::move(*table));
+    }
+    return connections;
+  }
+
+  // Only the far end's own close shows that no buffer on the way still holds the job's data.
+  Result<bool> any_is_open() const {
+    constexpr std::string_view kTimeWait = "06";
+    for (const Fd& table : tables_) {
+      TRY(check(lseek(table.get(), 0, SEEK_SET), "read the job's connections"));
+      std::string text = TRY(read_all(table.get()));
+      for (std::string_view line : split(text, '\n')) {
+        std::vector<std::string_view> fields = split(trim(line), ' ');  // slot, ends, state
+        if (fields.size() > 3 && fields[0].ends_with(':') && fields[3] != kTimeWait) return true;
+      }
+    }
+    return false;
+  }
+
+ private:
+  std::vector<Fd> tables_;
+};
+
 class Gateway {
  public:
-  Gateway(Fd job, Fd slirp, OtherJobs others)
-      : job_(std::move(job)), slirp_(std::move(slirp)), others_(std::move(others)) {}
+  Gateway(Fd job, Fd slirp, OtherJobs others, Connections connections)
+      : job_(std::move(job)),
+        slirp_(std::move(slirp)),
+        others_(std::move(others)),
+        connections_(std::move(connections)) {}
 
   Result<> carry_frames(int daemon) {
     while (TRY(carry_next(daemon, -1))) {
     }
-    Clock::time_point end = Clock::now() + kLongestLinger;
-    while (was_used_ && Clock::now() < end && TRY(carry_next(-1, kLingerWhileQuiet.count()))) {
+    Clock::time_point end = Clock::now() + outbound::kLongestLinger;
+    while (was_used_ && Clock::now() < end) {
+      bool quiet = !TRY(carry_next(-1, kLingerWhileQuiet.count()));
+      if (quiet && !TRY(connections_.any_is_open())) break;
     }
     return {};
   }
@@ -182,6 +217,7 @@ class Gateway {
   Fd job_;
   Fd slirp_;
   OtherJobs others_;
+  Connections connections_;
   std::vector<uint8_t> leaving_ = std::vector<uint8_t>(kLargestFrame);
   std::vector<uint8_t> arriving_ = std::vector<uint8_t>(kLargestFrame);
   outbound::Frame unsent_;  // in `leaving_`
@@ -191,6 +227,7 @@ class Gateway {
 Result<Gateway> set_up(const message::BuildGateway& order) {
   Fd devices = TRY(open_file("/dev/net", O_PATH | O_DIRECTORY));
   Fd settings = TRY(open_file("/proc/sys/net", O_PATH | O_DIRECTORY));
+  Fd process = TRY(open_file("/proc/self", O_PATH | O_DIRECTORY));
   OtherJobs others = TRY(OtherJobs::make(settings.get()));
   TRY(check(unshare(CLONE_NEWIPC), "make an ipc namespace"));
   TRY(sandbox::build_template(order.root));
@@ -198,8 +235,9 @@ Result<Gateway> set_up(const message::BuildGateway& order) {
 
   TRY(check(setns(order.keeper.get(), CLONE_NEWNET), "join the job's network"));
   Fd job = TRY(outbound::make_interface(devices.get(), settings.get()));
+  Connections connections = TRY(Connections::watch(process.get()));
   TRY(give_up_privilege(order.identity));
-  return Gateway(std::move(job), std::move(slirp), std::move(others));
+  return Gateway(std::move(job), std::move(slirp), std::move(others), std::move(connections));
 }
 
 }  // namespace

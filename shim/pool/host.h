@@ -28,6 +28,7 @@ struct Host : platform::Platform {
 
   std::unique_ptr<Builder> builder;
   std::unique_ptr<Janitor> janitor;
+  bool has_made_gateways = false;  // which outlive their sandboxes
 };
 
 }  // namespace brood::pool

@@ -64,6 +64,7 @@ Result<> Sandbox::start_gateway(const plan::GatewayRoot& root) {
   };
   Fd keeper = TRY(duplicate(keeper_.get()));
   uid_t uid = host_.ids.gateway;
+  host_.has_made_gateways = true;
   return host_.builder->start_keeper(
       gateway_link_, {on_message, [lost] { lost("the gateway was killed"); }},
       message::BuildGateway{std::move(keeper), root.fixed, root.program, {uid, uid}});

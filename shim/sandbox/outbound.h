@@ -2,6 +2,7 @@
 // may cross its gateway.
 #pragma once
 
+#include <chrono>
 #include <cstdint>
 #include <optional>
 #include <span>
@@ -33,6 +34,9 @@ constexpr uint32_t kResolver = kLink.first + 3;
 constexpr uint32_t kJob = kLink.first + 100;
 
 constexpr int kMtu = 65520;
+
+// How long a gateway may go on delivering what its job sent just before it exited.
+constexpr std::chrono::seconds kLongestLinger{10};
 
 // Gives the caller's network namespace its interface and routes, and returns the interface's far
 // end. `devices` is the host's /dev/net, and `settings` its /proc/sys/net. Needs CAP_NET_ADMIN.

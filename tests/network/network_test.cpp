@@ -84,6 +84,29 @@ Test(outbound, carries_large_transfers_whole_though_the_job_exits_at_once) {
   expect_equal(world.next_upload(), "20971520");
 }
 
+constexpr const char* kFillEveryBuffer = R"(
+link, sent = socket.create_connection((sys.argv[1], 7003)), 0
+link.settimeout(0.3)
+try:
+    while sent < 100 << 20:
+        sent += link.send(bytes(1 << 16))
+except TimeoutError:
+    pass
+print(sent, end='')
+)";
+
+Test(outbound, delivers_what_a_job_left_for_a_slow_reader) {
+  World world;
+  auto upload_to = [&](const std::string& address) {
+    Job job = world.run({kPython, "-c", World::client(kFillEveryBuffer), address},
+                        {"--network", "outbound"});
+    expect_equal(world.next_upload(), job.out);
+  };
+  upload_to(kFarAddress);
+  world.serve();
+  upload_to(fmt::format("::ffff:{}", kFarAddress));
+}
+
 constexpr const char* kTryEveryAlias = R"(
 from concurrent.futures import ThreadPoolExecutor
 aliases = ['127.0.0.1', '127.0.0.53', '0.0.0.0', '192.0.0.2', '192.0.0.3', '::1', '::',

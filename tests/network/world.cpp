@@ -9,7 +9,7 @@ namespace brood::test {
 namespace {
 
 constexpr const char* kServers = R"(
-import socket, sys, threading
+import socket, sys, threading, time
 from socket import SOCK_DGRAM, SOCK_STREAM
 name = sys.argv[1].encode()
 
@@ -40,9 +40,14 @@ def resolve_stream(peer):
         reply = resolve(stream.read(size))
         peer.sendall(len(reply).to_bytes(2, 'big') + reply)
 
+def count(peer, pause=0):
+    time.sleep(pause)
+    print(len(peer.makefile('rb').read()), flush=True)
+
 serve('::', 7000, SOCK_STREAM, lambda peer: peer.sendall(name))
 serve('::', 7000, SOCK_DGRAM, lambda query: name)
-serve('::', 7001, SOCK_STREAM, lambda peer: print(len(peer.makefile('rb').read()), flush=True))
+serve('::', 7001, SOCK_STREAM, count)
+serve('::', 7003, SOCK_STREAM, lambda peer: count(peer, 3))
 serve('::', 7002, SOCK_STREAM, lambda peer: peer.sendall(bytes(20 << 20)))
 serve('::', 50000, SOCK_DGRAM, lambda query: name)
 if name == b'host':

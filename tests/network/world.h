@@ -21,6 +21,7 @@ class World : public Site {
 
   std::string far_namespace() const { return fmt::format("/proc/{}/ns/net", far_->pid()); }
   // What the far machine says of the next upload to its port 7001, which is the number of bytes.
+  // Port 7003 does the same, but is slow to start reading.
   std::string next_upload() { return far_->read_line(); }
 
   // Python code, which may call ask(address, port, kind, device) for a server's answer or "none".
