@@ -1,9 +1,11 @@
 #include "shim/kinds/python/heap.h"
 
 #include <malloc.h>
+#include <unistd.h>
 
 #include <cstdint>
 #include <cstdlib>
+#include <functional>
 
 #include "shim/kinds/python/object.h"
 
@@ -26,6 +28,17 @@ void fill_gaps(void* (*allocate)(size_t), size_t size, size_t stride) {
   }
 }
 
+// Left free, a large gap stays on a list, and malloc writes to its neighbours there as it sorts.
+void fill_large_gaps() {
+  constexpr size_t kMostInAll = 64 << 20;
+  const char* unused = static_cast<char*>(sbrk(0)) - mallinfo2().keepcost;
+  size_t total = 0;
+  for (size_t size = 64 << 10; size > kLargestGap; size /= 2) {
+    while ((total += size) < kMostInAll && std::less<const void*>()(malloc(size), unused)) {
+    }
+  }
+}
+
 }  // namespace
 
 void fill_heap_gaps() {
@@ -33,6 +46,7 @@ void fill_heap_gaps() {
     fill_gaps(PyObject_Malloc, size, size);
   }
   // The largest first, since malloc would split them. Each of its blocks starts with its size.
+  fill_large_gaps();
   for (size_t stride = kLargestGap; stride > kAlignment; stride -= kAlignment) {
     fill_gaps(malloc, stride - sizeof(size_t), stride);
   }

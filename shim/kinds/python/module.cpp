@@ -6,6 +6,7 @@
 
 #include <cstring>
 #include <string>
+#include <utility>
 
 #include "shim/kinds/python/finish.h"
 #include "shim/kinds/python/heap.h"
@@ -19,6 +20,7 @@ namespace {
 struct Serving {
   PyObject* zygote = nullptr;
   Inheritance inheritance;
+  bool has_forked = false;
   PyThreadState* waiting = nullptr;  // between forks, other threads may have the interpreter
 };
 
@@ -46,7 +48,10 @@ void before_fork(void* context) {
 
 void in_parent(void* context) {
   PyOS_AfterFork_Parent();
-  static_cast<Serving*>(context)->waiting = PyEval_SaveThread();
+  auto& serving = *static_cast<Serving*>(context);
+  // By the end of the first fork, the zygote library has freed what its checks needed.
+  if (!std::exchange(serving.has_forked, true)) fill_heap_gaps();
+  serving.waiting = PyEval_SaveThread();
 }
 
 void in_spare(void* context) {
