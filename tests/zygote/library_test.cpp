@@ -149,7 +149,7 @@ int brood_preload(void) {
   sigset_t set; sigemptyset(&set); sigaddset(&set, SIGUSR2); sigprocmask(SIG_BLOCK, &set, 0);
   signal(SIGUSR1, handler); signal(SIGTERM, SIG_IGN); signal(SIGCHLD, SIG_IGN);
   setenv("FROM_PRELOAD", "1", 1); umask(0777);
-  return dup2(open("/etc/hostname", O_RDONLY), 900) < 0;
+  return dup2(open("/etc/passwd", O_RDONLY), 900) < 0;
 }
 void brood_in_spare(void) { open("/dev/zero", O_RDONLY); }
 int brood_main(int argc, char** argv) {
@@ -237,6 +237,7 @@ int brood_preload(void) {
   return system("grep CapPrm /proc/self/status");
 })");
   expect_contains(site.log(), "root=0\nCapEff:\t0000000000000000\nCapPrm:\t0000000000000000\n");
+  if (geteuid() != 0) return;  // an ordinary user may look into neither place
   std::string seen_by_zygote =
       fmt::format("/proc/{}/root{}", site.zygote_figure("z", "pid"), site.path("state"));
   expect_equal(shell("find " + site.path("state") + " -name f | wc -l"), "1\n");
