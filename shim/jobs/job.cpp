@@ -102,7 +102,7 @@ Result<std::vector<Fd>> Job::connect_stdio() {
   }
   PassedStdio stdio = TRY(pass_stdio(std::move(order_.stdio), limit));
   if (stdio.relay) {
-    TRY(context(have_.sandbox->tell_keeper(*std::move(stdio.relay)), "reach the keeper"));
+    TRY(have_.sandbox->start_relay(*std::move(stdio.relay)));
     relaying_ = true;
   }
   return std::move(stdio.for_job);
@@ -167,8 +167,7 @@ void Job::on_exit(pool::Sandbox& sandbox, std::optional<events::Exit> exit) {
   phase_ = Phase::kEnding;
   exit_ = exit;
   ended_ = Clock::now();
-  // A keeper that cannot be told is dead, and on_failure() follows.
-  if (relaying_) return void(sandbox.tell_keeper(message::Drain{}));
+  if (relaying_) return sandbox.drain_relay();
   wind_up();
 }
 

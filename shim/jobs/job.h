@@ -71,7 +71,7 @@ class Job final : pool::Sandbox::Owner {
   std::optional<Watchdog> watchdog_;
   std::set<std::string> learned_;
 
-  bool relaying_ = false;  // the keeper may still hold output
+  bool relaying_ = false;  // the relay may still hold output
 
   std::optional<Intervention> intervention_;
   std::optional<events::Exit> exit_;

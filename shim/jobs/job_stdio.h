@@ -23,7 +23,7 @@ struct PassedStdio {
   std::optional<message::Relay> relay;
 };
 
-// Output goes through the keeper where it must be counted, or where it is a regular file: the job's
+// Output goes through a relay where it must be counted, or where it is a regular file: the job's
 // uid could not reopen that as /dev/stdout, and should not be able to truncate it.
 Result<PassedStdio> pass_stdio(std::vector<Fd> fds, std::optional<Bytes> limit);
 

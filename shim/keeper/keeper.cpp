@@ -43,34 +43,49 @@ Result<> give_up_privilege() {
   return sandbox::set_capabilities({});
 }
 
-Result<> keep(const DaemonChannel& daemon) {
+Result<> keep(const DaemonChannel& daemon, message::BuildSandbox& order) {
+  TRY(build_sandbox(order));
+  order = {};  // and with it the descriptors
+  Fd self = TRY(open_pidfd(1));
+  TRY(daemon.send(message::Built{std::move(self)}));
+  return daemon.receive().map([](const auto&) {});
+}
+
+Result<> follow_order(const DaemonChannel& daemon) {
+  TRY(become_keeper());
+  std::optional<message::ToKeeper> order = TRY(daemon.receive());
+  if (!order) return {};
+  return std::visit(
+      Overloaded{
+          [&](const message::BuildTemplate& plan) { return make_template(daemon, plan); },
+          [&](message::BuildSandbox& plan) { return keep(daemon, plan); },
+          [&](const message::BuildGateway& plan) { return run_gateway(daemon, plan); },
+          [&](message::Relay& plan) {
+            return give_up_privilege().and_then([&] { return relay(daemon, plan); });
+          },
+          [](const message::Drain&) -> Result<> { return fail("a message came out of turn"); },
+      },
+      *order);
+}
+
+}  // namespace
+
+Result<> become_keeper() {
   TRY(die_with_parent());
   prctl(PR_SET_NAME, "brood-keeper");
   umask(0);
   signal(SIGCHLD, SIG_IGN);  // the kernel then reaps the job's orphans
   signal(SIGPIPE, SIG_IGN);
-
-  std::optional<message::ToKeeper> order = TRY(daemon.receive());
-  if (!order) return {};
-  if (auto* plan = std::get_if<message::BuildTemplate>(&*order))
-    return make_template(daemon, *plan);
-  if (auto* plan = std::get_if<message::BuildGateway>(&*order)) return run_gateway(daemon, *plan);
-  TRY(make_namespaces(std::get<message::BuildSandbox>(*order)));
-  order.reset();
-  TRY(give_up_privilege());
-  Fd self = TRY(open_pidfd(1));
-  TRY(daemon.send(message::Built{std::move(self)}));
-
-  while ((order = TRY(daemon.receive()))) {
-    if (auto* streams = std::get_if<message::Relay>(&*order)) TRY(relay(daemon, *streams));
-  }
   return {};
 }
 
-}  // namespace
+Result<> build_sandbox(const message::BuildSandbox& order) {
+  TRY(make_namespaces(order));
+  return give_up_privilege();
+}
 
 void run(const DaemonChannel& daemon) {
-  Result<> kept = keep(daemon);
+  Result<> kept = follow_order(daemon);
   if (!kept) (void)daemon.send(message::Failed{kept.error().message});
   _exit(kept ? 0 : 1);
 }

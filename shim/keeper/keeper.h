@@ -2,12 +2,24 @@
 // capability, and waits. When it exits, the kernel kills whatever is left inside.
 #pragma once
 
+#include <sched.h>
+
+#include <csignal>
+
 #include "shim/sandbox/messages.h"
 
 namespace brood::keeper {
 
 using DaemonChannel = Channel<message::ToKeeper, message::FromKeeper>;
 
+// As the daemon's own child, a keeper dies with the daemon, and outlives the builder.
+constexpr int kCloneFlags = CLONE_NEWPID | CLONE_PARENT | SIGCHLD;
+
+// The steps of every keeper, in this order.
+Result<> become_keeper();
+Result<> build_sandbox(const message::BuildSandbox& order);
+
+// The whole life of a forked one, which takes its order from the channel.
 [[noreturn]] void run(const DaemonChannel& daemon);
 
 }  // namespace brood::keeper

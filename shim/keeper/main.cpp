@@ -3,32 +3,37 @@
 // It exists so that keepers are copies of a tiny process that never saw a request, and so that
 // making namespaces does not hold up the daemon's loop.
 
-#include <sched.h>
 #include <sys/syscall.h>
-
-#include <csignal>
 
 #include "base/log.h"
 #include "base/process.h"
 #include "shim/keeper/keeper.h"
+#include "shim/keeper/light_keeper.h"
 
 namespace brood {
 namespace {
+
+void fork_keeper(message::NewKeeper order) {
+  keeper::DaemonChannel channel(std::move(order.channel));
+  Result<long> pid =
+      check(syscall(SYS_clone, keeper::kCloneFlags, 0, 0, 0, 0), "make a pid namespace");
+  if (!pid) {
+    (void)channel.send(message::Failed{pid.error().message});
+  } else if (*pid == 0) {
+    close(message::kChannelFd);
+    keeper::run(channel);
+  }
+}
 
 Result<> serve() {
   TRY(die_with_parent());
   work_in_background();
   Channel<message::ToBuilder, message::FromBuilder> daemon{Fd(message::kChannelFd)};
   while (std::optional<message::ToBuilder> order = TRY(daemon.receive())) {
-    keeper::DaemonChannel channel(std::move(std::get<message::NewKeeper>(*order).channel));
-    // As the daemon's own child, the keeper dies with the daemon, and outlives this process.
-    Result<long> pid = check(syscall(SYS_clone, CLONE_NEWPID | CLONE_PARENT | SIGCHLD, 0, 0, 0, 0),
-                             "make a pid namespace");
-    if (!pid) {
-      (void)channel.send(message::Failed{pid.error().message});
-    } else if (*pid == 0) {
-      close(daemon.fd());
-      keeper::run(channel);
+    if (auto* light = std::get_if<message::NewLightKeeper>(&*order)) {
+      keeper::start_light_keeper(std::move(*light));
+    } else {
+      fork_keeper(std::get<message::NewKeeper>(std::move(*order)));
     }
   }
   return {};

@@ -2,8 +2,10 @@
 
 #include <poll.h>
 #include <sys/ioctl.h>
+#include <sys/prctl.h>
 
 #include <algorithm>
+#include <csignal>
 
 #include "base/files.h"
 
@@ -50,9 +52,28 @@ class Copier {
   bool overflowed_ = false;
 };
 
+volatile sig_atomic_t daemon_channel = -1;
+
+void exit_if_dismissed(int /*signal*/) {
+  pollfd channel{daemon_channel, 0, 0};
+  if (poll(&channel, 1, 0) > 0) _exit(0);
+}
+
+// The end of the channel ends this process, also in a write that nobody will ever read.
+Result<> exit_when_dismissed(int channel) {
+  daemon_channel = channel;
+  signal(SIGIO, exit_if_dismissed);
+  TRY(check(fcntl(channel, F_SETOWN, getpid()), "watch the daemon"));
+  TRY(check(fcntl(channel, F_SETFL, O_ASYNC), "watch the daemon"));
+  exit_if_dismissed(0);
+  return {};
+}
+
 }  // namespace
 
 Result<> relay(const DaemonChannel& daemon, message::Relay& order) {
+  prctl(PR_SET_NAME, "brood-relay");
+  TRY(exit_when_dismissed(daemon.fd()));
   Copier copier(order.limit);
   for (bool draining = false; !draining && !copier.overflowed();) {
     std::vector<pollfd> watched;
@@ -69,11 +90,11 @@ Result<> relay(const DaemonChannel& daemon, message::Relay& order) {
     }
   }
   // The pipes stay open, so that a job at its limit is ended by the daemon and not by SIGPIPE.
-  for (Stream& stream : order.streams) {
-    stream.from.release();
-    stream.to.reset();
+  for (Stream& stream : order.streams) stream.to.reset();
+  TRY(daemon.send(message::Drained{copier.overflowed()}));
+  while (TRY(daemon.receive())) {
   }
-  return daemon.send(message::Drained{copier.overflowed()});
+  return {};
 }
 
 }  // namespace brood::keeper

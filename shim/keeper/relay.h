@@ -1,12 +1,13 @@
-// Copies a job's output to the client's descriptors, and counts it. Runs in the keeper, without
-// capabilities: there a reader that stalls holds up nothing but its own job.
+// The relay: copies one job's output to the client's descriptors, and counts it. It is cloned like
+// a keeper, but stays outside the sandbox, and has no capability. In a process of its own, a reader
+// that stalls holds up nothing but its own job.
 #pragma once
 
 #include "shim/keeper/keeper.h"
 
 namespace brood::keeper {
 
-// Returns after it has sent Drained.
+// Sends Drained, and ends when the daemon closes the channel.
 Result<> relay(const DaemonChannel& daemon, message::Relay& order);
 
 }  // namespace brood::keeper

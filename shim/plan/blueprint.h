@@ -32,6 +32,11 @@ struct Blueprint {
   cgroups::Limits limits;
   Fd root_template;  // the mount namespace of `root.fixed`, once there is one
 
+  // See shim/keeper/light_keeper.h. Without a template, it could hold the builder up on a slow
+  // path.
+  bool allows_light_keeper() const {
+    return root_template && shape.capabilities.bits == 0 && !shape.runs_as_root;
+  }
   Result<message::BuildSandbox> keeper_order() const;
   sandbox::Preparation preparation(Fd keeper, std::vector<Fd> cgroup_entrances) const;
 };

@@ -1,5 +1,7 @@
 #include "shim/pool/builder.h"
 
+#include <sys/sysinfo.h>
+
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/process.h"
@@ -10,20 +12,36 @@ Result<> Builder::start_keeper(KeeperLink& link, KeeperLink::Handlers handlers,
                                const message::ToKeeper& order) {
   Fd keepers_end = TRY(link.open(loop_, std::move(handlers)));
   TRY(link.send(order));
-  message::ToBuilder request = message::NewKeeper{std::move(keepers_end)};
-  if (link_) {
-    Result<> sent = link_.send(request);
-    if (sent || sent.error().code != EPIPE) return context(sent, "reach the builder");
-  }
-  TRY(start());
-  return context(link_.send(request), "reach the builder");
+  return send(forker_, message::NewKeeper{std::move(keepers_end)});
 }
 
-Result<> Builder::start() {
-  Fd channel = TRY(link_.open(loop_, {[](auto) {}, [] { log("the builder has died"); }}));
+Result<> Builder::start_light_keeper(KeeperLink& link, KeeperLink::Handlers handlers,
+                                     message::BuildSandbox order) {
+  static const size_t lenders = std::min<size_t>(lenders_.size(), get_nprocs());
+  Fd keepers_end = TRY(link.open(loop_, std::move(handlers)));
+  return send(lenders_[turn_++ % lenders],
+              message::NewLightKeeper{std::move(keepers_end), std::move(order)});
+}
+
+void Builder::stop() {
+  forker_.close();
+  for (BuilderLink& lender : lenders_) lender.close();
+}
+
+Result<> Builder::send(BuilderLink& builder, const message::ToBuilder& request) {
+  if (builder) {
+    Result<> sent = builder.send(request);
+    if (sent || sent.error().code != EPIPE) return context(sent, "reach the builder");
+  }
+  TRY(start(builder));
+  return context(builder.send(request), "reach the builder");
+}
+
+Result<> Builder::start(BuilderLink& builder) {
+  Fd channel = TRY(builder.open(loop_, {[](auto) {}, [] { log("a builder has died"); }}));
   std::string program = TRY(helper_path("brood-builder"));
   Result<pid_t> pid = spawn({.argv = {program}, .fds = {-1, -1, STDERR_FILENO, channel.get()}});
-  if (!pid) link_.close();
+  if (!pid) builder.close();
   TRY(std::move(pid));
   return {};
 }

@@ -1,6 +1,8 @@
-// The daemon's end of brood-builder, which is started when it is first needed, and again if it
-// dies.
+// The daemon's end of the brood-builder processes. Each is started when it is first needed, and
+// again if it dies.
 #pragma once
+
+#include <array>
 
 #include "shim/events/link.h"
 #include "shim/sandbox/messages.h"
@@ -13,18 +15,26 @@ class Builder {
  public:
   explicit Builder(events::Loop& loop) : loop_(loop) {}
 
-  // Has a keeper cloned, connects `link` to it, and gives it its order.
+  // Both have a keeper cloned, connect `link` to it, and give it its order.
   Result<> start_keeper(KeeperLink& link, KeeperLink::Handlers handlers,
                         const message::ToKeeper& order);
+  Result<> start_light_keeper(KeeperLink& link, KeeperLink::Handlers handlers,
+                              message::BuildSandbox order);
 
-  // The builder exits when its channel closes.
-  void stop() { link_.close(); }
+  // A builder exits when its channel closes.
+  void stop();
 
  private:
-  Result<> start();
+  using BuilderLink = events::Link<message::FromBuilder, message::ToBuilder>;
+
+  Result<> send(BuilderLink& builder, const message::ToBuilder& request);
+  Result<> start(BuilderLink& builder);
 
   events::Loop& loop_;
-  events::Link<message::FromBuilder, message::ToBuilder> link_;
+  BuilderLink forker_;
+  // One that lends its memory makes one keeper at a time, so several take turns.
+  std::array<BuilderLink, 4> lenders_;
+  size_t turn_ = 0;
 };
 
 }  // namespace brood::pool

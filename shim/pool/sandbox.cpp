@@ -25,7 +25,10 @@ Result<> Sandbox::build() {
       [this] {
         owner_->on_failure(*this, keeper_link_.why_closed("the sandbox's keeper was killed"));
       }};
-  TRY(host_.builder->start_keeper(keeper_link_, handlers, TRY(blueprint_->keeper_order())));
+  message::BuildSandbox order = TRY(blueprint_->keeper_order());
+  TRY(blueprint_->allows_light_keeper()
+          ? host_.builder->start_light_keeper(keeper_link_, handlers, std::move(order))
+          : host_.builder->start_keeper(keeper_link_, handlers, std::move(order)));
   making_cgroup_ = host_.cgroup_worker->run(
       [parent = host_.cgroup, limits = blueprint_->limits] {
         return JobCgroup::make(parent, limits);
@@ -39,17 +42,25 @@ Result<> Sandbox::build() {
 }
 
 void Sandbox::on_keeper(message::FromKeeper news) {
-  std::visit(Overloaded{
-                 [this](message::Built& built) {
-                   keeper_ = std::move(built.handle);
-                   if (!blueprint_->root.gateway) return fork_when_built();
-                   Result<> started = start_gateway(*blueprint_->root.gateway);
-                   if (!started) owner_->on_failure(*this, started.error().message);
-                 },
-                 [this](message::Failed& failed) { owner_->on_failure(*this, failed.cause); },
-                 [this](message::Drained& drained) { owner_->on_drained(drained.overflowed); },
-             },
-             news);
+  if (auto* failed = std::get_if<message::Failed>(&news)) {
+    return owner_->on_failure(*this, failed->cause);
+  }
+  keeper_ = std::move(std::get<message::Built>(news).handle);
+  if (!blueprint_->root.gateway) return fork_when_built();
+  Result<> started = start_gateway(*blueprint_->root.gateway);
+  if (!started) owner_->on_failure(*this, started.error().message);
+}
+
+Result<> Sandbox::start_relay(message::Relay order) {
+  auto on_message = [this](message::FromKeeper news) {
+    auto* failed = std::get_if<message::Failed>(&news);
+    failed ? owner_->on_failure(*this, "relay: " + failed->cause)
+           : owner_->on_drained(std::get<message::Drained>(news).overflowed);
+  };
+  return host_.builder->start_keeper(
+      relay_link_,
+      {on_message, [this] { owner_->on_failure(*this, "the job's relay was killed"); }},
+      std::move(order));
 }
 
 Result<> Sandbox::start_gateway(const plan::GatewayRoot& root) {
@@ -145,6 +156,7 @@ bool Sandbox::payload_has_exited() const {
 void Sandbox::kill_all() {
   keeper_link_.close();
   (void)signal_pidfd(keeper_.get(), SIGKILL);  // fails only if it is dead already
+  relay_link_.close();
 }
 
 }  // namespace brood::pool

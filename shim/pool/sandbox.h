@@ -42,7 +42,9 @@ class Sandbox {
   // Has the spare move to another cgroup as it launches.
   void move_to(JobCgroup cgroup) { cgroups_.push_back(std::move(cgroup)); }
   Result<> launch(sandbox::Launch plan);
-  Result<> tell_keeper(const message::ToKeeper& order) const { return keeper_link_.send(order); }
+  Result<> start_relay(message::Relay order);
+  // A relay that cannot be told is dead, and on_failure() follows.
+  void drain_relay() const { (void)relay_link_.send(message::Drain{}); }
 
   Result<> signal(int number, bool whole_group) const;
   bool payload_has_exited() const;
@@ -76,6 +78,7 @@ class Sandbox {
 
   KeeperLink keeper_link_;
   Fd keeper_;
+  KeeperLink relay_link_;    // the relay exits when this closes
   KeeperLink gateway_link_;  // the gateway exits when this closes
   bool gateway_is_up_ = false;
 

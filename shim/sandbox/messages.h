@@ -20,16 +20,6 @@ struct Failed {
   WIRE_MEMBERS(cause)
 };
 
-// ---- The builder, which clones keepers ----
-
-struct NewKeeper {
-  Fd channel;
-  WIRE_MEMBERS(channel)
-};
-
-using ToBuilder = std::variant<NewKeeper>;
-using FromBuilder = std::variant<Failed>;
-
 // ---- A keeper ----
 
 struct BuildTemplate {
@@ -60,7 +50,7 @@ struct Built {
   WIRE_MEMBERS(handle)
 };
 
-// Asks the keeper to copy the job's output to where the client wants it.
+// Makes this keeper the relay that copies a job's output to where the client wants it.
 struct Relay {
   struct Stream {
     Fd from;
@@ -83,6 +73,22 @@ struct Drained {
 
 using ToKeeper = std::variant<BuildTemplate, BuildSandbox, BuildGateway, Relay, Drain>;
 using FromKeeper = std::variant<Failed, Built, Drained>;
+
+// ---- The builder, which clones keepers ----
+
+struct NewKeeper {
+  Fd channel;
+  WIRE_MEMBERS(channel)
+};
+
+struct NewLightKeeper {
+  Fd channel;
+  BuildSandbox sandbox;
+  WIRE_MEMBERS(channel, sandbox)
+};
+
+using ToBuilder = std::variant<NewKeeper, NewLightKeeper>;
+using FromBuilder = std::variant<Failed>;
 
 // ---- A zygote ----
 

@@ -12,15 +12,6 @@ void wait_for_spares(const Site& site, int64_t count) {
   wait_for([&] { return site.zygote_figure("exec", "spares") == count; }, "the pool to settle");
 }
 
-std::vector<pid_t> children_named(pid_t parent, const std::string& name) {
-  std::vector<pid_t> children = children_of(parent);
-  std::erase_if(children, [&](pid_t pid) {
-    return read_file(fmt::format("/proc/{}/comm", pid)).value_or("") != name + "\n";
-  });
-  expect_true(!children.empty(), "there is a " + name);
-  return children;
-}
-
 }  // namespace
 
 Test(commands, a_bad_command_line_is_one_clear_message) {
@@ -148,6 +139,7 @@ Test(pool, service_resumes_after_spares_keepers_or_the_builder_are_killed) {
   for (const auto& [parent, name] : victims) {
     wait_for([&] { return site.zygote_figure("exec", "spares") >= 2; }, "spares");
     std::vector<pid_t> pids = children_named(parent, name);
+    expect_true(!pids.empty(), "there is a " + name);
     for (pid_t pid : pids) kill(pid, SIGKILL);
     wait_for([&] { return std::ranges::none_of(pids, is_running); }, "them to die");
     for (int i = 0; i < 3; ++i) site.sh("echo ok").prints("ok\n");

@@ -149,7 +149,8 @@ Test(nothing_left, the_daemon_holds_no_more_descriptors_after_many_jobs) {
   auto held = [&] {
     return must(list_directory(AT_FDCWD, fmt::format("/proc/{}/fd", site.daemon()))).size();
   };
-  client.ask(R"({"op":"status"})");
+  for (int i = 0; i < 4; ++i) client.run({"true"});  // by then, every builder has started
+  wait_for([&] { return children_named(site.daemon(), "brood-keeper").empty(); }, "no keeper");
   size_t before = held();
   for (int i = 0; i < 20; ++i) {
     client.run({"sh", "-c", "sleep 9 & echo"});

@@ -18,11 +18,7 @@ std::string proc_file(pid_t pid, const char* name) {
   return read_file(fmt::format("/proc/{}/{}", pid, name)).value_or("");
 }
 
-std::vector<pid_t> gateways_of(pid_t daemon) {
-  std::vector<pid_t> found = children_of(daemon);
-  std::erase_if(found, [](pid_t pid) { return proc_file(pid, "comm") != "brood-gateway\n"; });
-  return found;
-}
+std::vector<pid_t> gateways_of(pid_t daemon) { return children_named(daemon, "brood-gateway"); }
 
 // A job that waits on its stdin, with the two processes that carry its traffic.
 struct Connected {

@@ -209,7 +209,7 @@ class Soak:
         for pid in own:
             with contextlib.suppress(OSError):
                 names[pid] = Path(f"/proc/{pid}/comm").read_text().strip()
-        helpers = ("brood-keeper", "brood-builder")
+        helpers = ("brood-keeper", "brood-builder", "brood-relay")
         zygotes = [pid for pid, name in names.items() if name not in helpers]
         victims = {
             "zygote": zygotes,
@@ -265,11 +265,13 @@ class Soak:
 
         self.began = time.monotonic()
         clients = [threading.Thread(target=self.client, args=[n]) for n in range(CLIENTS)]
-        roles = {"spare or payload": 10, "keeper": 10, "builder": 3, "zygote": 3}
+        roles = {"spare or payload": 10, "keeper": 10, "builder": 3, "relay": 3, "zygote": 3}
         for client in clients:
             client.start()
         try:
             self.wreak_havoc(0.4, {**roles, "daemon": 2})
+            self.kill_one(random.Random(), "daemon")  # also in a run too short for the dice to
+            self.kills["daemon"] += 1
             # From here one daemon serves, so that its memory can be compared.
             self.wreak_havoc(0.6, roles)
             early = self.heap_kib()
@@ -307,7 +309,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("brood")
     parser.add_argument("--jobs", type=int, default=200_000)
-    parser.add_argument("--seconds", type=int, default=900)
+    parser.add_argument("--seconds", type=int, default=2400)
     parser.add_argument("--seed", type=int, default=random.randrange(1 << 32))
     arguments = parser.parse_args()
     print(f"soak: seed {arguments.seed}", flush=True)

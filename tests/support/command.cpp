@@ -15,7 +15,8 @@
 namespace brood::test {
 namespace {
 
-constexpr int kPatienceMs = 120'000;
+// Everything takes some twenty times as long in the VM lane.
+const int kPatienceMs = getenv("BROOD_VM") != nullptr ? 600'000 : 120'000;
 constexpr const char* kPath = "/usr/sbin:/usr/bin:/sbin:/bin";
 
 void read_some(Fd& pipe, std::string& into) {
@@ -116,6 +117,14 @@ void wait_for(const std::function<bool()>& condition, std::string_view what, con
     }
     usleep(5000);
   }
+}
+
+std::vector<pid_t> children_named(pid_t parent, const std::string& name) {
+  std::vector<pid_t> children = children_of(parent);
+  std::erase_if(children, [&](pid_t pid) {
+    return read_file(fmt::format("/proc/{}/comm", pid)).value_or("") != name + "\n";
+  });
+  return children;
 }
 
 bool is_running(pid_t pid) {

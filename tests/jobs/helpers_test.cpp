@@ -1,0 +1,103 @@
+// The processes beside a job: its keeper and its relay.
+
+#include <linux/kcmp.h>
+#include <sys/syscall.h>
+
+#include <algorithm>
+
+#include "base/files.h"
+#include "tests/support/site.h"
+
+namespace brood::test {
+namespace {
+
+pid_t only_helper(const Site& site, const std::string& name) {
+  std::vector<pid_t> found;
+  wait_for([&] { return (found = children_named(site.daemon(), name)).size() == 1; }, name);
+  return found[0];
+}
+
+// Whether the keeper of a running job shares its memory with a builder.
+bool keeper_is_light(const std::string& options) {
+  Site site;
+  site.serve("zygote exec exec\npool 0 0\n" + options);
+  Client client = site.connect();
+  client.start({"sleep", "300"});
+  pid_t keeper = only_helper(site, "brood-keeper");
+  std::string status = must(read_file(fmt::format("/proc/{}/status", keeper)));
+  expect_contains(status, "CapPrm:\t0000000000000000");
+  expect_contains(status, "NoNewPrivs:\t1");
+  return std::ranges::any_of(children_named(site.daemon(), "brood-builder"), [&](pid_t builder) {
+    return must(check(syscall(SYS_kcmp, keeper, builder, KCMP_VM, 0, 0), "kcmp")) == 0;
+  });
+}
+
+Test(keeper, shares_a_builders_memory_only_if_its_job_has_no_privilege) {
+  expect_true(keeper_is_light(""), "a plain job's keeper is light");
+  expect_true(!keeper_is_light("user root"), "that of uid 0 is forked");
+  expect_true(!keeper_is_light("capabilities SYS_PTRACE"), "that of a tracer is forked");
+}
+
+Test(keeper, is_out_of_reach_of_a_job_whose_profile_allows_everything) {
+  Site site;
+  site.write("open.json", R"({"defaultAction": "SCMP_ACT_ALLOW"})");
+  site.serve("zygote exec exec\nseccomp ./open.json");
+  site.python(R"(
+import ctypes, os, signal
+libc = ctypes.CDLL(None, use_errno=True)
+PTRACE_SEIZE = 0x4206
+print(libc.ptrace(PTRACE_SEIZE, 1, 0, 0), os.path.exists('/proc/1/mem'))
+libc.kill(1, signal.SIGKILL))")
+      .prints("-1 False\n");
+}
+
+Test(keeper, goes_on_keeping_after_its_builder_has_died) {
+  Site site;
+  site.serve();
+  Command job = site.start({"sh", "-c", "echo up; read line; (true &); echo $line"});
+  expect_equal(job.read_line(), "up");
+  for (pid_t builder : children_named(site.daemon(), "brood-builder")) kill(builder, SIGKILL);
+  for (int i = 0; i < 5; ++i) site.sh("echo ok").prints("ok\n");
+  expect_equal(job.finish("still\n").out, "still\n");
+}
+
+Test(relay, ends_with_its_job_though_nobody_reads) {
+  Site site;
+  site.serve();
+  Client client = site.connect();
+  Pipe unread = must(make_pipe());
+  int fds[] = {STDIN_FILENO, unread.write.get(), unread.write.get()};
+  client.send(run_request({"yes"}, R"("options":{"output":"1G","timeout":"300ms"})"), fds);
+  expect_equal(client.outcome().text("verdict"), "timeout");
+  wait_for([&] { return children_named(site.daemon(), "brood-relay").empty(); }, "it to exit");
+}
+
+Test(relay, has_no_capability_and_its_death_is_not_blamed_on_the_job) {
+  Site site;
+  site.serve();
+  Client client = site.connect();
+  client.start({"sleep", "300"}, R"("options":{"output":"1K"})");
+  pid_t relay = only_helper(site, "brood-relay");
+  expect_contains(must(read_file(fmt::format("/proc/{}/status", relay))),
+                  "CapPrm:\t0000000000000000");
+  kill(relay, SIGKILL);
+  Message reply = client.outcome();
+  expect_equal(reply.text("verdict"), "error");
+  expect_contains(reply.text("message"), "relay");
+}
+
+Test(relay, many_that_start_at_once_all_deliver) {
+  constexpr int kJobs = 64;
+  Site site;
+  site.serve(fmt::format("zygote exec exec\npool {0} {0}", kJobs));
+  wait_for([&] { return site.zygote_figure("exec", "spares") == kJobs; }, "a full pool");
+  Client client = site.connect();
+  Fd file = must(open_file(site.path("out"), O_WRONLY | O_CREAT | O_APPEND, 0600));
+  int fds[] = {STDIN_FILENO, file.get(), file.get()};
+  for (int i = 0; i < kJobs; ++i) client.send(run_request({"echo"}), fds);
+  for (int i = 0; i < kJobs; ++i) expect_equal(client.outcome().text("verdict"), "ok");
+  expect_equal(must(read_file(site.path("out"))), std::string(kJobs, '\n'));
+}
+
+}  // namespace
+}  // namespace brood::test
