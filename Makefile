@@ -4,7 +4,7 @@ PREFIX ?= /usr/local
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 MAKEFLAGS += --no-print-directory
 
-.PHONY: all configure demo test test-vm soak fuzz bench cross-arm64
+.PHONY: all configure demo test test-vm test-sanitized soak fuzz bench cross-arm64
 .PHONY: install package lint format clean
 
 all: configure
@@ -24,6 +24,10 @@ test-vm: package
 	@scripts/install-packages vm $(if $(filter core,$(VM)),,test)
 	@cmake --build $(BUILD) --target tests/all
 	@BUILD=$(BUILD) tests/vm/run $(VM)
+
+test-sanitized: configure
+	@scripts/install-packages test fuzz
+	@tests/sanitized/run $(BUILD)
 
 cross-arm64:
 	@scripts/install-packages build cross

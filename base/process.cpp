@@ -56,6 +56,13 @@ Result<pid_t> spawn(const SpawnOptions& options) {
   return pid;
 }
 
+Result<> check_namespace(long result, std::string_view kind) {
+  if (result >= 0) return {};
+  if (errno != ENOSPC) return fail_errno("make the {} namespace", kind);
+  return fail("make the {0} namespace: there are too many (see sysctl user.max_{0}_namespaces)",
+              kind);
+}
+
 Result<Fd> open_pidfd(pid_t pid) { return own(syscall(SYS_pidfd_open, pid, 0), "open a pidfd"); }
 
 Result<> signal_pidfd(int pidfd, int signal) {

@@ -20,6 +20,10 @@ struct SpawnOptions {
 // Safe in a process with threads.
 Result<pid_t> spawn(const SpawnOptions& options);
 
+// Checks a call that makes a namespace. `kind` is its name under /proc/self/ns. The kernel says
+// ENOSPC where a limit is reached, which would send the reader to the disks.
+Result<> check_namespace(long result, std::string_view kind);
+
 Result<Fd> open_pidfd(pid_t pid);
 Result<> signal_pidfd(int pidfd, int signal);
 

@@ -229,7 +229,7 @@ Result<Gateway> set_up(const message::BuildGateway& order) {
   Fd settings = TRY(open_file("/proc/sys/net", O_PATH | O_DIRECTORY));
   Fd process = TRY(open_file("/proc/self", O_PATH | O_DIRECTORY));
   OtherJobs others = TRY(OtherJobs::make(settings.get()));
-  TRY(check(unshare(CLONE_NEWIPC), "make an ipc namespace"));
+  TRY(check_namespace(unshare(CLONE_NEWIPC), "ipc"));
   TRY(sandbox::build_template(order.root));
   Fd slirp = TRY(start_slirp(order));
 

@@ -24,10 +24,11 @@ Result<> make_template(const DaemonChannel& daemon, const message::BuildTemplate
 }
 
 Result<> make_namespaces(const message::BuildSandbox& order) {
-  TRY(check(unshare(CLONE_NEWIPC | CLONE_NEWUTS), "make ipc and uts namespaces"));
+  TRY(check_namespace(unshare(CLONE_NEWIPC), "ipc"));
+  TRY(check_namespace(unshare(CLONE_NEWUTS), "uts"));
   TRY(check(sethostname(kHostName.data(), kHostName.size()), "set the host name"));
   if (order.new_network) {
-    TRY(check(unshare(CLONE_NEWNET), "make a network namespace"));
+    TRY(check_namespace(unshare(CLONE_NEWNET), "net"));
     TRY(sandbox::bring_up_loopback());
   } else if (order.network) {
     TRY(check(setns(order.network.get(), CLONE_NEWNET), "network: join the namespace"));

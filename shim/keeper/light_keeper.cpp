@@ -7,6 +7,7 @@
 #include <csignal>
 
 #include "base/files.h"
+#include "base/process.h"
 #include "shim/keeper/keeper.h"
 
 namespace brood::keeper {
@@ -80,9 +81,9 @@ Result<Borrower> lend_memory(Loan& loan) {
   auto [near, far] = TRY(make_socket_pair(SOCK_SEQPACKET));
   loan.builder = far.get();
   int pidfd = -1;
-  TRY(check(
+  TRY(check_namespace(
       clone(run_on_loan, std::end(stack), kCloneFlags | CLONE_VM | CLONE_PIDFD, &loan, &pidfd),
-      "make a pid namespace"));
+      "pid"));
   // Until the keeper shuts the socket down or dies, nothing here may touch errno or the heap. These
   // two calls do not fail, and the builder has no signal handler to interrupt them.
   close(far.release());

@@ -15,11 +15,10 @@ namespace {
 
 void fork_keeper(message::NewKeeper order) {
   keeper::DaemonChannel channel(std::move(order.channel));
-  Result<long> pid =
-      check(syscall(SYS_clone, keeper::kCloneFlags, 0, 0, 0, 0), "make a pid namespace");
-  if (!pid) {
-    (void)channel.send(message::Failed{pid.error().message});
-  } else if (*pid == 0) {
+  long pid = syscall(SYS_clone, keeper::kCloneFlags, 0, 0, 0, 0);
+  if (Result<> cloned = check_namespace(pid, "pid"); !cloned) {
+    (void)channel.send(message::Failed{cloned.error().message});
+  } else if (pid == 0) {
     close(message::kChannelFd);
     keeper::run(channel);
   }

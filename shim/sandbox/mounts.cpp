@@ -9,6 +9,7 @@
 #include <climits>
 
 #include "base/paths.h"
+#include "base/process.h"
 #include "base/text.h"
 
 namespace brood::sandbox {
@@ -120,7 +121,7 @@ Result<> pivot_into(int root) {
 }
 
 Result<> unshare_mounts() {
-  TRY(check(unshare(CLONE_NEWNS), "make a mount namespace"));
+  TRY(check_namespace(unshare(CLONE_NEWNS), "mnt"));
   TRY(check(mount(nullptr, "/", nullptr, MS_REC | MS_SLAVE, nullptr), "stop mount propagation"));
   return {};
 }

@@ -6,6 +6,7 @@
 
 #include "base/files.h"
 #include "base/paths.h"
+#include "base/process.h"
 #include "shim/sandbox/mounts.h"
 
 namespace brood::sandbox {
@@ -238,7 +239,7 @@ Result<> build_root(const RootPlan& plan, const FurnishPlan& furnishing) {
 
 Result<> build_root_from_template(int template_namespace, const FurnishPlan& furnishing) {
   TRY(check(setns(template_namespace, CLONE_NEWNS), "enter the template"));
-  TRY(check(unshare(CLONE_NEWNS), "make a mount namespace"));
+  TRY(check_namespace(unshare(CLONE_NEWNS), "mnt"));
   std::vector<Detached> binds = TRY(clone_binds(furnishing));
   return furnish(furnishing, TRY(Scratch::make(furnishing)), binds);
 }

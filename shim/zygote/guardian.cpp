@@ -67,7 +67,7 @@ const brood_job* become_service(message::Guard& order, sandbox::Specialization& 
 
 // The service is not PID 1, for the same reason as a job is not.
 Result<> start_pid_namespace() {
-  TRY(check(unshare(CLONE_NEWPID), "make a pid namespace"));
+  TRY(check_namespace(unshare(CLONE_NEWPID), "pid"));
   if (TRY(check(_Fork(), "fork")) != 0) return {};
   prctl(PR_SET_NAME, "brood-keeper");
   signal(SIGCHLD, SIG_IGN);

@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include "base/files.h"
+#include "base/process.h"
 #include "shim/sandbox/mounts.h"
 #include "shim/sandbox/network.h"
 
@@ -15,7 +16,7 @@ constexpr uint64_t kHarmless = MOUNT_ATTR_NOSUID | MOUNT_ATTR_NODEV;
 Result<> enter_network(const message::Surroundings& plan) {
   if (plan.network) TRY(check(setns(plan.network.get(), CLONE_NEWNET), "join the namespace"));
   if (!plan.new_network) return {};
-  TRY(check(unshare(CLONE_NEWNET), "make a namespace"));
+  TRY(check_namespace(unshare(CLONE_NEWNET), "net"));
   return sandbox::bring_up_loopback();
 }
 

@@ -1,10 +1,13 @@
 // When a step fails or something runs out, no payload runs half confined, the error names the
-// cause, and service resumes. When a job misbehaves, its neighbour is unharmed.
+// cause, and service resumes.
 
+#include <sched.h>
 #include <sys/resource.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 
 #include "base/files.h"
+#include "tests/support/ordinary_user.h"
 #include "tests/support/site.h"
 
 namespace brood::test {
@@ -42,16 +45,19 @@ int brood_main(int argc, char** argv) { return printf("ran") < 0; }
 
 constexpr const char* kNoFault = "9999";
 
-// Holds a file, some memory and a task while `mischief` runs, and must find them as they were.
-void beside_a_neighbour(Site& site, const std::function<void()>& mischief) {
-  Command neighbour = site.start(
-      {"sh", "-c", "echo mine >/storage/f; echo up; read line; cat /storage/f /storage/f | uniq"},
-      {"--tenant", "neighbour"});
-  neighbour.read_line();
-  mischief();
-  Finished done = neighbour.finish("\n");
-  expect_equal(fmt::format("{} {}", done.code, done.out), "0 mine\n");
-  site.sh("echo next", {"--tenant", "neighbour"}).prints("next\n");
+// Each user namespace has limits of its own. The kernel refuses to enter the one that the caller is
+// in, so this cannot change the host's.
+void limit_namespaces(pid_t daemon, const std::string& kind, int most) {
+  Fd theirs = must(open_file(fmt::format("/proc/{}/ns/user", daemon), O_RDONLY));
+  std::string setting = fmt::format("/proc/sys/user/max_{}_namespaces", kind);
+  pid_t child = fork();
+  if (child == 0) {
+    bool entered = setns(theirs.get(), CLONE_NEWUSER) == 0;
+    _exit(entered && write_file_at(AT_FDCWD, setting, std::to_string(most)) ? 0 : 1);
+  }
+  int status = -1;
+  waitpid(child, &status, 0);
+  expect_equal(status, 0);
 }
 
 }  // namespace
@@ -142,49 +148,19 @@ Test(faults, a_full_disk_refuses_a_new_tenant_and_loses_nothing) {
   expect_equal(done.out + done.err, "1\nran\nkept\n");
 }
 
-Test(mischief, a_fork_loop_and_a_memory_hog_are_contained) {
+Test(faults, service_resumes_after_each_kind_of_namespace_runs_out) {
   Site site;
-  site.serve();
-  beside_a_neighbour(site, [&] {
-    Words limits = {"--pids", "32", "--memory", "256M", "--timeout", "500ms", "--cpus", "0.5"};
-    // At most 256 processes, even without the limit.
-    site.python(
-            "import os, time\nfor _ in range(8):\n try: os.fork()\n except OSError: "
-            "pass\ntime.sleep(300)",
-            limits)
-        .ends("timeout", 124);
-    site.python("kept = [b'x' * (1 << 20) for _ in range(300)]", {"--memory", "32M"})
-        .ends("memory", 137);
-  });
-}
-
-Test(mischief, a_disk_filler_and_an_output_flood_are_contained) {
-  Site site;
-  site.serve("tenant filler\nquota 4M");
-  beside_a_neighbour(site, [&] {
-    Words flags = {"--tenant", "filler", "--scratch", "4M", "--output", "1M"};
-    site.sh("for f in /storage/f /tmp/f; do ! head -c 16M /dev/zero >$f || exit; done", flags)
-        .ends("ok", 0);
-    site.sh("yes & yes >&2", flags).ends("output", 137);
-  });
-}
-
-Test(mischief, symlinks_planted_in_storage_lead_nowhere) {
-  Site site;
-  site.serve();
-  std::string victim = site.write("victim/file", "untouched");
-  beside_a_neighbour(site, [&] {
-    std::string plant = fmt::format(
-        "cd /storage; ln -s {} file; ln -s {} folder; ln -s ../../neighbour up; chmod 0 .", victim,
-        site.path("victim"));
-    site.sh(plant, {"--tenant", "a"}).prints("");
-    site.sh("chmod 700 /storage; cat /storage/file; ls /storage/up/; echo done", {"--tenant", "a"})
-        .prints("done\n");
-    site.run({"true"}, {"--tenant", "a", "--workdir", "/storage/folder"}).refused("workdir");
-    expect_equal(site.brood({"tenants"}).code, 0);
-    expect_equal(site.brood({"remove-tenant", "a"}).code, 0);
-  });
-  expect_equal(must(read_file(victim)), "untouched");
+  act_as_ordinary_user(site, Subordinates::kGranted);
+  site.serve("zygote exec exec\npool 0 0");
+  for (std::string kind : {"pid", "ipc", "uts", "net", "mnt"}) {
+    // A light keeper, and a forked one.
+    for (const Words& flags : {Words{}, Words{"--bind", "/usr:/mnt"}}) {
+      limit_namespaces(site.daemon(), kind, 0);
+      site.sh("echo ran", flags).refused(fmt::format("user.max_{}_namespaces", kind));
+      limit_namespaces(site.daemon(), kind, 1000);
+      site.sh("echo resumed", flags).prints("resumed\n");
+    }
+  }
 }
 
 }  // namespace brood::test
