@@ -188,7 +188,9 @@ class Daemon {
   void on_signal() {
     signalfd_siginfo signal{};
     if (read(signals_.get(), &signal, sizeof signal) <= 0) return;
-    if (signal.ssi_signo == SIGCHLD) return host_->children.reap();
+    if (signal.ssi_signo == SIGCHLD) {
+      return host_->children.on_signal(*host_->loop, static_cast<pid_t>(signal.ssi_pid));
+    }
     if (signal.ssi_signo == SIGHUP && !one_shot_) return void(reload([](const auto&) {}));
     ++stop_signals_;
   }

@@ -18,13 +18,29 @@ Subscription Children::watch(pid_t pid, pid_t parent, Handler handler) {
   });
 }
 
-void Children::reap() {
+void Children::on_signal(Loop& loop, pid_t sender) {
+  if (sender > 0) reap(sender);
+  if (sweep_timer_) return;
+  // Signals merge, so others may have exited too. To look for them the kernel walks through every
+  // child, and there is one for each live job. That gets a hundredth of the loop's time at most.
+  sweep_timer_ = loop.after(100 * sweep_cost_, [this] {
+    sweep_timer_ = {};
+    while (reap(-1)) {
+    }
+  });
+}
+
+bool Children::reap(pid_t which) {
+  constexpr std::chrono::microseconds kDearestSweep{500};  // any more, and it was preempted
   int status = 0;
   rusage usage{};
+  Clock::time_point began = Clock::now();
   // A worker thread waits for the programs that it starts.
-  for (pid_t pid = 0; (pid = wait4(-1, &status, WNOHANG | __WNOTHREAD, &usage)) > 0;) {
-    deliver(pid, Exit{status, static_cast<uint64_t>(usage.ru_maxrss) << 10, cpu_time(usage)});
-  }
+  pid_t pid = wait4(which, &status, WNOHANG | __WNOTHREAD, &usage);
+  if (which < 0) sweep_cost_ = std::min<Clock::duration>(Clock::now() - began, kDearestSweep);
+  if (pid <= 0) return false;
+  deliver(pid, Exit{status, static_cast<uint64_t>(usage.ru_maxrss) << 10, cpu_time(usage)});
+  return true;
 }
 
 void Children::deliver(pid_t pid, std::optional<Exit> exit) {

@@ -27,12 +27,15 @@ class Children {
   Subscription watch(pid_t pid, pid_t parent, Handler handler);
 
   // On SIGCHLD.
-  void reap();
+  void on_signal(Loop& loop, pid_t sender);
   void deliver(pid_t pid, std::optional<Exit> exit);
   // Call it once `parent` is reaped and all its reports are read.
   void adopt_from(pid_t parent);
 
  private:
+  // One child, or with -1 any. Returns whether it had exited.
+  bool reap(pid_t which);
+
   struct Entry {
     uint64_t serial;
     pid_t parent;
@@ -40,6 +43,8 @@ class Children {
   };
   std::unordered_map<pid_t, Entry> entries_;
   uint64_t serial_ = 0;
+  Subscription sweep_timer_;
+  Clock::duration sweep_cost_{};
 };
 
 }  // namespace brood::events

@@ -209,14 +209,22 @@ Result<> Zygote::announce(message::Fork order, const Result<pid_t>& spare) const
 }
 
 Result<> Zygote::report_exits(int signals) const {
-  signalfd_siginfo ignored{};
-  if (read(signals, &ignored, sizeof ignored) < 0 && errno != EAGAIN) return fail_errno("signalfd");
-  int status = 0;
-  rusage usage{};
-  for (pid_t pid = 0; (pid = wait4(-1, &status, WNOHANG, &usage)) > 0;) {
-    TRY(daemon_.send(message::Exited{pid, status, usage.ru_maxrss, cpu_time(usage)}));
+  signalfd_siginfo signal{};
+  if (read(signals, &signal, sizeof signal) < 0 && errno != EAGAIN) return fail_errno("signalfd");
+  // The sender first: the search for others, whose signals merged with its, walks every live job.
+  if (signal.ssi_pid > 0) TRY(report_exit(static_cast<pid_t>(signal.ssi_pid)));
+  while (TRY(report_exit(-1))) {
   }
   return {};
+}
+
+Result<bool> Zygote::report_exit(pid_t which) const {
+  int status = 0;
+  rusage usage{};
+  pid_t pid = wait4(which, &status, WNOHANG, &usage);
+  if (pid <= 0) return false;
+  TRY(daemon_.send(message::Exited{pid, status, usage.ru_maxrss, cpu_time(usage)}));
+  return true;
 }
 
 }  // namespace brood::zygote

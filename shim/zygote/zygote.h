@@ -42,6 +42,7 @@ class Zygote {
   Result<> become_child_zygote(message::ForkZygote order);
   Result<> announce(message::Fork order, const Result<pid_t>& spare) const;
   Result<> report_exits(int signals) const;
+  Result<bool> report_exit(pid_t which) const;
 
   Channel<message::ToZygote, message::FromZygote> daemon_;
   message::Welcome welcome_;
