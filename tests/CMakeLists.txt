@@ -39,7 +39,8 @@ brood_suite(examples)
 brood_suite(cluster)
 
 # These need systemd on cgroup v2, so the name keeps them out of `make test`.
-add_executable(vm-only vm/abi_test.cpp vm/placement_test.cpp vm/seclabel_test.cpp cgroups/member.cpp)
+add_executable(vm-only vm/abi_test.cpp vm/oom_score_test.cpp vm/placement_test.cpp
+               vm/seclabel_test.cpp cgroups/member.cpp)
 target_link_libraries(vm-only PRIVATE test_support brood_cgroups)
 
 file(GLOB bench_sources CONFIGURE_DEPENDS bench/*.cpp)

@@ -36,6 +36,12 @@ class Link {
     channel_ = {};
   }
 
+  // Closes the link, but not its socket.
+  Fd release() {
+    watch_ = {};
+    return Fd(channel_.release());
+  }
+
   explicit operator bool() const { return static_cast<bool>(channel_); }
   Result<> send(const Out& message) const { return channel_.send(message); }
 

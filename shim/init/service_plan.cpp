@@ -41,6 +41,7 @@ Result<> plan_filter(const Description& options, ServicePlan& plan) {
   Description profile{.seccomp = options.seccomp,
                       .capabilities = plan.launch.capabilities.permitted};
   plan.launch.filter = *TRY(plan::Resolver().resolve(profile)).filter;
+  plan.launch.own_keyring = true;
   return {};
 }
 

@@ -36,6 +36,16 @@ Result<std::shared_ptr<Admission::Ticket>> Admission::request(const std::string&
   return ticket;
 }
 
+void Admission::hold(std::shared_ptr<Ticket> ticket, Fd sign) {
+  auto held = held_.insert(held_.end(), {std::move(ticket), std::move(sign)});
+  auto watch = loop_.watch(held->sign.get(), EPOLLIN, [=, this](uint32_t) { held_.erase(held); });
+  if (watch) {
+    held->watch = std::move(*watch);
+  } else {
+    held_.erase(held);
+  }
+}
+
 void Admission::admit(Ticket& ticket, Lane& lane) {
   ticket.admitted_ = true;
   ++lane.running;

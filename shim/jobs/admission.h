@@ -3,6 +3,7 @@
 #pragma once
 
 #include <functional>
+#include <list>
 #include <map>
 #include <memory>
 #include <string>
@@ -48,6 +49,9 @@ class Admission {
   Result<std::shared_ptr<Ticket>> request(const std::string& tenant, Bounds bounds,
                                           std::function<void()> on_admitted);
 
+  // Keeps `ticket` until `sign` is readable.
+  void hold(std::shared_ptr<Ticket> ticket, Fd sign);
+
   size_t most_running() const { return most_running_; }
   Counts counts(const std::string& tenant) const;
   Counts totals() const;
@@ -70,6 +74,13 @@ class Admission {
   events::FairQueue<std::string> turns_;  // tenants with a job that only the daemon's bound holds
   std::map<std::string, Lane> lanes_;
   events::Subscription next_round_;
+
+  struct Held {
+    std::shared_ptr<Ticket> ticket;
+    Fd sign;
+    events::Subscription watch;
+  };
+  std::list<Held> held_;  // last, since a ticket that ends uses the rest
 };
 
 }  // namespace brood::jobs

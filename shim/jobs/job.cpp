@@ -36,6 +36,7 @@ void Job::start(Admission& admission, Admission::Bounds bounds) {
   const std::optional<TenantName>& tenant = order_.request.tenant;
   auto ticket = admission.request(tenant ? tenant->str() : "", bounds, [this] { provision(); });
   if (!ticket) return report(Failure(ticket.error()));
+  admission_ = &admission;
   ticket_ = std::move(*ticket);
   if (ticket_->admitted()) provision();
 }
@@ -80,7 +81,7 @@ Result<> Job::launch() {
   plan.pid_files = std::move(have_.pid_files);
   plan::address_pid_files(plan.pid_files, sandbox.pid());
 
-  Result<> sent = connect_stdio().and_then([&](std::vector<Fd> stdio) {
+  Result<> sent = connect_stdio(plan.identity).and_then([&](std::vector<Fd> stdio) {
     plan.stdio = std::move(stdio);
     launched_ = Clock::now();
     return sandbox.launch(std::move(plan));
@@ -94,7 +95,7 @@ Result<> Job::launch() {
   return {};
 }
 
-Result<std::vector<Fd>> Job::connect_stdio() {
+Result<std::vector<Fd>> Job::connect_stdio(const sandbox::Identity& identity) {
   std::optional<Bytes> limit = order_.description.output;
   if (order_.request.capture) {
     capture_.emplace(limit, [this] { intervene({Verdict::kOutput}); });
@@ -102,6 +103,7 @@ Result<std::vector<Fd>> Job::connect_stdio() {
   }
   PassedStdio stdio = TRY(pass_stdio(std::move(order_.stdio), limit));
   if (stdio.relay) {
+    stdio.relay->identity = {identity.uid, identity.gid};
     TRY(have_.sandbox->start_relay(*std::move(stdio.relay)));
     relaying_ = true;
   }
@@ -160,6 +162,7 @@ void Job::intervene(Intervention intervention) {
 void Job::kill_sandbox() {
   relaying_ = false;
   have_.sandbox->kill_all();
+  have_.sandbox->dismiss_relay();
 }
 
 void Job::on_exit(pool::Sandbox& sandbox, std::optional<events::Exit> exit) {
@@ -167,8 +170,10 @@ void Job::on_exit(pool::Sandbox& sandbox, std::optional<events::Exit> exit) {
   phase_ = Phase::kEnding;
   exit_ = exit;
   ended_ = Clock::now();
-  if (relaying_) return sandbox.drain_relay();
-  wind_up();
+  if (!relaying_) return wind_up();
+  // Its reader may take long, and what the payload has left behind must not run on meanwhile.
+  sandbox.kill_all();
+  sandbox.drain_relay();
 }
 
 void Job::on_drained(bool overflowed) {
@@ -235,6 +240,10 @@ void Job::report(Result<protocol::Outcome> outcome) {
   drain_timer_ = {};
   order_.stdio.clear();
   if (ticket_ && !ticket_->admitted()) ticket_ = nullptr;
+  // A gateway may go on for seconds, outside the job's limits, so it keeps the job's place.
+  if (Fd gateway = have_.sandbox ? have_.sandbox->dismiss_gateway() : Fd()) {
+    admission_->hold(ticket_, std::move(gateway));
+  }
   observer_.on_over(std::move(outcome), std::move(ticket_));
 }
 

@@ -44,7 +44,7 @@ class Job final : pool::Sandbox::Owner {
   void provision();
   void on_provisioned(Result<Provisions> provisions);
   Result<> launch();
-  Result<std::vector<Fd>> connect_stdio();
+  Result<std::vector<Fd>> connect_stdio(const sandbox::Identity& identity);
 
   void on_ready(pool::Sandbox& sandbox) override;
   void on_failure(pool::Sandbox& sandbox, const std::string& cause) override;
@@ -64,6 +64,7 @@ class Job final : pool::Sandbox::Owner {
   Observer observer_;
   Phase phase_ = Phase::kQueued;
 
+  Admission* admission_ = nullptr;
   std::shared_ptr<Admission::Ticket> ticket_;
   std::unique_ptr<Provisioner> provisioner_;
   Provisions have_;

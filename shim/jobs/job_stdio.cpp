@@ -1,8 +1,6 @@
 #include "shim/jobs/job_stdio.h"
 
-#include <linux/magic.h>
 #include <sys/stat.h>
-#include <sys/vfs.h>
 
 #include <algorithm>
 
@@ -21,18 +19,23 @@ Result<struct statx> inspect(int fd) {
   return info;
 }
 
+bool same_device(const struct statx& a, const struct statx& b) {
+  return a.stx_dev_major == b.stx_dev_major && a.stx_dev_minor == b.stx_dev_minor;
+}
+
 bool same_file(const struct statx& a, const struct statx& b) {
-  return a.stx_ino == b.stx_ino && a.stx_dev_major == b.stx_dev_major &&
-         a.stx_dev_minor == b.stx_dev_minor;
+  return a.stx_ino == b.stx_ino && same_device(a, b);
 }
 
 // Opening /dev/stdout checks the pipe's mode, which admits only the uid that made it. An unnamed
 // pipe is reached only through a descriptor of it, so others may be given the access that this has.
 Result<> let_job_reopen(int fd) {
   struct statx info = TRY(inspect(fd));
-  struct statfs filesystem {};
-  if (!S_ISFIFO(info.stx_mode) || fstatfs(fd, &filesystem) != 0) return {};
-  if (filesystem.f_type != PIPEFS_MAGIC) return {};
+  if (!S_ISFIFO(info.stx_mode)) return {};
+  // Told by its device, since fstatfs could wait on the file system of a named pipe.
+  static std::optional<struct statx> unnamed;
+  if (!unnamed) unnamed = TRY(inspect(TRY(make_pipe()).read.get()));
+  if (!same_device(info, *unnamed)) return {};
   mode_t access = (fcntl(fd, F_GETFL) & O_ACCMODE) == O_RDONLY ? 0044 : 0022;
   // It fails for another user's pipe in a user namespace. The descriptor itself still works.
   fchmod(fd, (info.stx_mode & 0777) | access);

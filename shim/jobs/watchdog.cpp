@@ -12,8 +12,8 @@ namespace {
 using namespace std::chrono_literals;
 using protocol::Verdict;
 
-// Most jobs are over by then, and never cost the daemon these watches. Nothing is missed: the
-// kernel keeps its count of kills, and holds a forbidden call until the daemon looks.
+// Most jobs are over by then, and never cost the daemon these watches. Meanwhile the kernel
+// keeps its count of kills, and holds a forbidden call.
 constexpr auto kSettleTime = 10ms;
 
 constexpr auto kFinestCpuCheck = 2ms;

@@ -1,8 +1,10 @@
 #include "shim/keeper/gateway.h"
 
+#include <linux/sockios.h>
 #include <netinet/in.h>
 #include <poll.h>
 #include <sched.h>
+#include <sys/ioctl.h>
 #include <sys/prctl.h>
 #include <sys/resource.h>
 
@@ -29,16 +31,7 @@ constexpr std::pair<int, rlim_t> kSlirpLimits[] = {
     {RLIMIT_NOFILE, 1024}, {RLIMIT_DATA, 512 << 20}, {RLIMIT_CORE, 0}};
 
 // Time for slirp4netns to pass on a job's last datagrams.
-constexpr auto kLingerWhileQuiet = 200ms;
-
-Result<> give_up_privilege(const sandbox::Identity& identity) {
-  TRY(sandbox::limit_bounding_set({}));
-  TRY(sandbox::switch_identity(identity));
-  TRY(sandbox::set_capabilities({}));
-  TRY(sandbox::forbid_new_privileges());
-  TRY(check(prctl(PR_SET_DUMPABLE, 0, 0, 0, 0), "make the gateway undumpable"));
-  return die_with_parent();
-}
+constexpr auto kLingerWhileQuiet = 50ms;
 
 // In its BESS mode, slirp4netns takes frames from a socket, and so never needs any privilege.
 Result<> exec_slirp(const message::BuildGateway& order, int log, int ready) {
@@ -48,7 +41,7 @@ Result<> exec_slirp(const message::BuildGateway& order, int log, int ready) {
     limit.rlim_cur = limit.rlim_max = std::min(most, limit.rlim_max);
     TRY(check(setrlimit(resource, &limit), "set a limit"));
   }
-  TRY(give_up_privilege(order.identity));
+  TRY(become_user(order.identity));
   signal(SIGCHLD, SIG_DFL);  // a keeper ignores it, but slirp4netns waits for a child
   TRY(check(dup2(log, STDERR_FILENO), "pass the log"));
   TRY(check(dup2(ready, kReadyFd), "pass the ready pipe"));
@@ -170,7 +163,7 @@ class Gateway {
     Clock::time_point end = Clock::now() + outbound::kLongestLinger;
     while (was_used_ && Clock::now() < end) {
       bool quiet = !TRY(carry_next(-1, kLingerWhileQuiet.count()));
-      if (quiet && !TRY(connections_.any_is_open())) break;
+      if (quiet && slirp_has_read_all() && !TRY(connections_.any_is_open())) break;
     }
     return {};
   }
@@ -192,6 +185,11 @@ class Gateway {
       unsent_ = {};
     }
     return true;
+  }
+
+  bool slirp_has_read_all() const {
+    int unread = 0;
+    return ioctl(slirp_.get(), SIOCOUTQ, &unread) != 0 || unread == 0;
   }
 
   Result<> take_from_job() {
@@ -236,7 +234,7 @@ Result<Gateway> set_up(const message::BuildGateway& order) {
   TRY(check(setns(order.keeper.get(), CLONE_NEWNET), "join the job's network"));
   Fd job = TRY(outbound::make_interface(devices.get(), settings.get()));
   Connections connections = TRY(Connections::watch(process.get()));
-  TRY(give_up_privilege(order.identity));
+  TRY(become_user(order.identity));
   return Gateway(std::move(job), std::move(slirp), std::move(others), std::move(connections));
 }
 

@@ -61,9 +61,7 @@ Result<> follow_order(const DaemonChannel& daemon) {
           [&](const message::BuildTemplate& plan) { return make_template(daemon, plan); },
           [&](message::BuildSandbox& plan) { return keep(daemon, plan); },
           [&](const message::BuildGateway& plan) { return run_gateway(daemon, plan); },
-          [&](message::Relay& plan) {
-            return give_up_privilege().and_then([&] { return relay(daemon, plan); });
-          },
+          [&](message::Relay& plan) { return relay(daemon, plan); },
           [](const message::Drain&) -> Result<> { return fail("a message came out of turn"); },
       },
       *order);
@@ -78,6 +76,15 @@ Result<> become_keeper() {
   signal(SIGCHLD, SIG_IGN);  // the kernel then reaps the job's orphans
   signal(SIGPIPE, SIG_IGN);
   return {};
+}
+
+Result<> become_user(const sandbox::Identity& identity) {
+  TRY(sandbox::limit_bounding_set({}));
+  TRY(sandbox::switch_identity(identity));
+  TRY(sandbox::set_capabilities({}));
+  TRY(sandbox::forbid_new_privileges());
+  TRY(check(prctl(PR_SET_DUMPABLE, 0, 0, 0, 0), "become undumpable"));
+  return die_with_parent();
 }
 
 Result<> build_sandbox(const message::BuildSandbox& order) {

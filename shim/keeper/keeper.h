@@ -19,6 +19,9 @@ constexpr int kCloneFlags = CLONE_NEWPID | CLONE_PARENT | SIGCHLD;
 Result<> become_keeper();
 Result<> build_sandbox(const message::BuildSandbox& order);
 
+// For a gateway or a relay: takes these ids, and gives up every capability.
+Result<> become_user(const sandbox::Identity& identity);
+
 // The whole life of a forked one, which takes its order from the channel.
 [[noreturn]] void run(const DaemonChannel& daemon);
 

@@ -5,8 +5,8 @@
 // the builder stands still. Then it waits in a few instructions that touch no memory at all, and
 // the builder goes on.
 //
-// Whoever could trace such a keeper could write to the builder. Only a job that was granted uid 0
-// or a capability could come near to that, so it gets a forked keeper.
+// Whoever could trace such a keeper could write to the builder. Only a job with the keeper's uid or
+// a capability could come near to that, so it gets a forked keeper.
 #pragma once
 
 #include "shim/sandbox/messages.h"

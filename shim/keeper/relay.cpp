@@ -72,6 +72,7 @@ Result<> exit_when_dismissed(int channel) {
 }  // namespace
 
 Result<> relay(const DaemonChannel& daemon, message::Relay& order) {
+  TRY(become_user(order.identity));
   prctl(PR_SET_NAME, "brood-relay");
   TRY(exit_when_dismissed(daemon.fd()));
   Copier copier(order.limit);

@@ -142,7 +142,7 @@ void describe(const Payload& payload, sandbox::Specialization& job) {
   const Process& process = payload.process;
   job.kept_fds = payload.kept_fds;
   job.keeps_stdio = true;
-  job.keeps_keyring = true;
+
   job.keeps_groups = payload.keeps_groups;
   job.preparation.bounding_set = payload.bounding_set;
   job.preparation.no_new_privileges = process.no_new_privileges;

@@ -35,6 +35,7 @@ class Ids {
   uid_t zygote = 0;
   IdRange tenants;  // empty where they all have the daemon's uid
 
+  bool are_distinct() const { return guests_.count > 0; }
   Result<GuestUid> lend(pid_t spare);
   // Whether a zygote, a gateway or a guest may be given `uid`.
   bool lends(uid_t uid) const { return uid == gateway || uid == zygote || guests_.holds(uid); }

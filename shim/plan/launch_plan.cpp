@@ -17,6 +17,13 @@ const sandbox::ResourceLimit kCallersOpenFiles = [] {
   return sandbox::ResourceLimit{RLIMIT_NOFILE, files.rlim_cur, files.rlim_max};
 }();
 
+// An operator may shield the daemon from the OOM killer. At -1000, a job that inherited that could
+// not be killed at its memory limit.
+const std::optional<int64_t> kUsualOomScore = []() -> std::optional<int64_t> {
+  if (read_file("/proc/self/oom_score_adj").value_or("").starts_with('-')) return 0;
+  return std::nullopt;
+}();
+
 // Programs look themselves up, so the job's ids get names in its own /etc. Its stock files have
 // root and nobody already.
 void plan_identity(const LaunchInputs& inputs, sandbox::Launch& launch) {
@@ -79,7 +86,8 @@ Result<sandbox::Launch> plan_launch(const LaunchInputs& inputs) {
       .storage = *description.storage,
       .priority = description.priority,
       .ioprio = description.ioprio,
-      .oom_score_adjust = description.oom_score_adjust,
+      .oom_score_adjust =
+          description.oom_score_adjust ? description.oom_score_adjust : kUsualOomScore,
       .umask = description.umask,
       .name = description.nice_name.value_or(""),
       .capabilities = sandbox::CapabilitySets::all_of(*description.capabilities),
@@ -98,6 +106,7 @@ Result<sandbox::Launch> plan_launch(const LaunchInputs& inputs) {
     launch.storage_tree = TRY(clone_storage(inputs.storage_folder, launch.storage));
   }
   if (!inputs.blueprint.shape.early_filter) launch.filter = *inputs.resolved.filter;
+  launch.own_keyring = description.seccomp->starts_with('/');  // the built-in profiles forbid keys
   return launch;
 }
 

@@ -53,11 +53,6 @@ constexpr std::pair<const char*, const char*> kEtcFiles[] = {
 
 constexpr const char* kScratchPaths[] = {"/tmp", "/dev/shm"};
 
-// Uid 0 may write to these without any capability, and they act on the whole host.
-constexpr const char* kHostWideProc[] = {
-    "/proc/sys", "/proc/sysrq-trigger", "/proc/irq", "/proc/bus",
-    "/proc/fs",  "/proc/acpi",          "/proc/scsi"};
-
 constexpr const char* kReadOnly = "ro,nosuid,nodev";
 constexpr const char* kResolverConfig = "/etc/resolv.conf";
 
@@ -102,7 +97,7 @@ class Planner {
   Result<> add_devices_and_proc() {
     for (const char* device : kDevices) TRY(bind(device, device, "ro,nosuid,noexec"));
     for (auto [path, destination] : kSymlinks) add(RootEntry::kSymlink, path, destination);
-    for (const char* path : {"/tmp", "/dev/shm", "/dev/pts", sandbox::kStoragePath}) {
+    for (const char* path : {"/tmp", "/proc", "/dev/shm", "/dev/pts", sandbox::kStoragePath}) {
       add(RootEntry::kFolder, path);
     }
     // Runtimes count and identify processors here.
@@ -114,8 +109,7 @@ class Planner {
     proc.attributes |= proc_atime_attributes();
     RootEntry terminals = TRY(mount_entry(RootEntry::kFilesystem, "devpts", "/dev/pts",
                                           "nosuid,noexec,ptmxmode=0666,mode=0620,max=64"));
-    // In a user namespace, a job's /proc can be mounted only where another is in sight.
-    root.fixed.entries.push_back(proc);
+
     root.furnishing.filesystems = {proc, terminals};
     root.landlock.readable.emplace_back("/");
     root.landlock.writable = {"/tmp", "/dev", "/proc"};
@@ -143,6 +137,7 @@ class Planner {
   Result<> add_bind(const Bind& wanted) {
     TRY(check(access(wanted.source.c_str(), F_OK), "bind {}", wanted.source));
     TRY(bind(wanted.source, wanted.target, wanted.writable ? "nosuid,nodev" : kReadOnly));
+    root.fixed.entries.back().follows_symlinks = true;
     (wanted.writable ? root.landlock.writable : root.landlock.readable).push_back(wanted.target);
     if (is_within("/etc/passwd", wanted.target) || is_within("/etc/group", wanted.target)) {
       root.furnishing.own_accounts = false;
@@ -173,6 +168,13 @@ class Planner {
 };
 
 }  // namespace
+
+sandbox::RootPlan template_of(const Root& root) {
+  sandbox::RootPlan plan = root.fixed;
+  // In a user namespace, a job's /proc can be made only while another is in sight.
+  plan.entries.push_back(root.furnishing.filesystems.front());
+  return plan;
+}
 
 // Behind a gateway, the host's search list still holds, but its servers may be out of reach.
 std::string resolver_config(const Network& network) {
@@ -230,9 +232,7 @@ Result<Root> plan_root(const Description& description, const std::vector<std::st
     planner.root.fixed.rootfs = TRY(find_rootfs(*description.rootfs));
     planner.root.landlock.writable.emplace_back("/");
   }
-  if (runs_as_root) {
-    planner.root.furnishing.read_only.assign(kHostWideProc, std::end(kHostWideProc));
-  }
+  planner.root.furnishing.protects_proc = runs_as_root;
 
   std::vector<std::string> shared = shared_paths;
   std::ranges::sort(shared);

@@ -29,6 +29,9 @@ struct Root {
 Result<Root> plan_root(const Description& description, const std::vector<std::string>& shared_paths,
                        bool runs_as_root);
 
+// What is built once for all the sandboxes of a zygote.
+sandbox::RootPlan template_of(const Root& root);
+
 // In a user namespace, a new /proc must keep access times as the host's does.
 uint64_t proc_atime_attributes();
 

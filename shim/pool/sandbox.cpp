@@ -26,7 +26,7 @@ Result<> Sandbox::build() {
         owner_->on_failure(*this, keeper_link_.why_closed("the sandbox's keeper was killed"));
       }};
   message::BuildSandbox order = TRY(blueprint_->keeper_order());
-  TRY(blueprint_->allows_light_keeper()
+  TRY(blueprint_->allows_light_keeper() && host_.ids.are_distinct()
           ? host_.builder->start_light_keeper(keeper_link_, handlers, std::move(order))
           : host_.builder->start_keeper(keeper_link_, handlers, std::move(order)));
   making_cgroup_ = host_.cgroup_worker->run(
@@ -79,6 +79,12 @@ Result<> Sandbox::start_gateway(const plan::GatewayRoot& root) {
   return host_.builder->start_keeper(
       gateway_link_, {on_message, [lost] { lost("the gateway was killed"); }},
       message::BuildGateway{std::move(keeper), root.fixed, root.program, {uid, uid}});
+}
+
+Fd Sandbox::dismiss_gateway() {
+  Fd channel = gateway_link_.release();
+  if (channel) shutdown(channel.get(), SHUT_WR);
+  return channel;
 }
 
 void Sandbox::fork_when_built() {
@@ -156,7 +162,6 @@ bool Sandbox::payload_has_exited() const {
 void Sandbox::kill_all() {
   keeper_link_.close();
   (void)signal_pidfd(keeper_.get(), SIGKILL);  // fails only if it is dead already
-  relay_link_.close();
 }
 
 }  // namespace brood::pool

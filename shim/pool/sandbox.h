@@ -45,6 +45,9 @@ class Sandbox {
   Result<> start_relay(message::Relay order);
   // A relay that cannot be told is dead, and on_failure() follows.
   void drain_relay() const { (void)relay_link_.send(message::Drain{}); }
+  void dismiss_relay() { relay_link_.close(); }
+  // Tells the gateway, if there is one, that its job is over. Readable once it has exited.
+  Fd dismiss_gateway();
 
   Result<> signal(int number, bool whole_group) const;
   bool payload_has_exited() const;

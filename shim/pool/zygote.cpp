@@ -288,7 +288,7 @@ Result<> Zygote::build_template(plan::Blueprint drawn) {
   };
   return host_.builder->start_keeper(
       template_link_, {on_message, [this] { abandon("the keeper of its root was killed"); }},
-      message::BuildTemplate{blueprint->root.fixed});
+      message::BuildTemplate{plan::template_of(blueprint->root)});
 }
 
 void Zygote::open_pool(SharedBlueprint blueprint) {

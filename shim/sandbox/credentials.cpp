@@ -120,7 +120,8 @@ Result<> switch_ids(uid_t uid, gid_t gid) {
 Result<> leave_session_keyring() {
   if (syscall(SYS_keyctl, KEYCTL_JOIN_SESSION_KEYRING, nullptr) < 0 && errno != ENOSYS &&
       errno != EPERM) {
-    return fail_errno("leave the session keyring");
+    return fail_errno("leave the session keyring{}",
+                      errno == EDQUOT ? " (see sysctl kernel.keys.maxkeys)" : "");
   }
   return {};
 }

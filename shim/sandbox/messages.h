@@ -59,7 +59,8 @@ struct Relay {
   };
   std::vector<Stream> streams;
   std::optional<uint64_t> limit;  // over all streams
-  WIRE_MEMBERS(streams, limit)
+  sandbox::Identity identity;     // the job's, since what it writes to may ask who is writing
+  WIRE_MEMBERS(streams, limit, identity)
 };
 
 struct Drain {

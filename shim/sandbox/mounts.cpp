@@ -17,6 +17,14 @@ namespace {
 
 constexpr int kMaxSymlinks = 40;
 
+Result<> make_node(int parent, const std::string& path, Node node) {
+  std::string name = name_of(path);
+  int made = node == Node::kFolder ? mkdirat(parent, name.c_str(), 0755)
+                                   : mknodat(parent, name.c_str(), S_IFREG | 0644, 0);
+  if (made < 0 && errno != EEXIST) return fail_errno("make {}", path);
+  return {};
+}
+
 Result<Fd> make_in_root(int root, const std::string& path, Node node, int symlinks_left) {
   Result<Fd> found = open_in_root(root, path, O_PATH);
   if (found || found.error().code != ENOENT || path == "/") return found;
@@ -29,9 +37,7 @@ Result<Fd> make_in_root(int root, const std::string& path, Node node, int symlin
     link.resize(size);
     TRY(make_in_root(root, join_path(parent_of(path), link), node, symlinks_left - 1));
   } else {
-    int made = node == Node::kFolder ? mkdirat(parent.get(), name.c_str(), 0755)
-                                     : mknodat(parent.get(), name.c_str(), S_IFREG | 0644, 0);
-    if (made < 0 && errno != EEXIST) return fail_errno("make {}", path);
+    TRY(make_node(parent.get(), path, node));
   }
   return open_in_root(root, path, O_PATH);
 }
@@ -96,11 +102,26 @@ Result<Fd> make_in_root(int root, const std::string& path, Node node) {
   return make_in_root(root, path, node, kMaxSymlinks);
 }
 
-Result<> attach(int tree, int root, const std::string& path) {
+Result<Fd> make_plain_path(int root, const std::string& path, Node node) {
+  Result<Fd> found = open_in_root(root, path, O_PATH, RESOLVE_NO_SYMLINKS);
+  if (found) return found;
+  if (found.error().code == ELOOP) return fail("{} must not be reached through a symlink", path);
+  if (found.error().code != ENOENT) return found;
+  Fd parent = TRY(make_plain_path(root, parent_of(path), Node::kFolder));
+  TRY(make_node(parent.get(), path, node));
+  return open_in_root(root, path, O_PATH, RESOLVE_NO_SYMLINKS);
+}
+
+Result<Fd> open_plain_path(const std::string& path, int flags) {
+  open_how how{.flags = static_cast<uint64_t>(flags | O_CLOEXEC), .resolve = RESOLVE_NO_SYMLINKS};
+  return own(syscall(SYS_openat2, AT_FDCWD, path.c_str(), &how, sizeof how), "open {}", path);
+}
+
+Result<> attach(int tree, int root, const std::string& path, MountPoint make) {
   struct stat info {};
   TRY(check(fstat(tree, &info), "mount on {}", path));
   Node node = S_ISDIR(info.st_mode) ? Node::kFolder : Node::kFile;
-  Fd target = TRY(context(make_in_root(root, path, node), "mount on {}", path));
+  Fd target = TRY(context(make(root, path, node), "mount on {}", path));
   if (move_mount(tree, "", target.get(), "", MOVE_MOUNT_F_EMPTY_PATH | MOVE_MOUNT_T_EMPTY_PATH) <
       0) {
     int code = errno;

@@ -32,8 +32,15 @@ Result<Fd> open_in_root(int root, const std::string& path, int flags, uint64_t r
 enum class Node : uint8_t { kFolder, kFile };
 Result<Fd> make_in_root(int root, const std::string& path, Node node);
 
-// Mounts `tree` at `path`, making the mount point if need be.
-Result<> attach(int tree, int root, const std::string& path);
+// The same, but it fails at any symlink on the way.
+Result<Fd> make_plain_path(int root, const std::string& path, Node node);
+
+// Opens a path of the caller's own root, and fails at any symlink on the way.
+Result<Fd> open_plain_path(const std::string& path, int flags);
+
+// Mounts `tree` at `path`, on the mount point that `make` finds or makes.
+using MountPoint = Result<Fd> (*)(int root, const std::string& path, Node node);
+Result<> attach(int tree, int root, const std::string& path, MountPoint make = make_in_root);
 
 // Makes the attached mount `root` the root of this namespace, and lets go of every other mount.
 Result<> pivot_into(int root);

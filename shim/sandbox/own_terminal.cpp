@@ -7,11 +7,12 @@
 
 #include "base/files.h"
 #include "base/sockets.h"
+#include "shim/sandbox/mounts.h"
 
 namespace brood::sandbox {
 
 Result<> take_own_terminal(const TerminalPlan& plan, uid_t owner, gid_t group) {
-  Fd master = TRY(open_file("/dev/pts/ptmx", O_RDWR));
+  Fd master = TRY(open_plain_path("/dev/pts/ptmx", O_RDWR | O_NOCTTY));
   TRY(check(unlockpt(master.get()), "unlock it"));
   Fd terminal =
       TRY(own(ioctl(master.get(), TIOCGPTPEER, O_RDWR | O_NOCTTY | O_CLOEXEC), "open it"));

@@ -75,10 +75,11 @@ struct Launch {
   std::string seclabel;
   std::string workdir;
   std::optional<FilterProgram> filter;  // unless the Preparation had it
+  bool own_keyring = false;  // the filter may allow keyctl, and the session keyring is the zygote's
 
   WIRE_MEMBERS(argv, executes, env, stdio, terminal, pid_files, scratch_bytes, storage,
                storage_tree, passwd_lines, group_lines, rlimits, priority, ioprio, oom_score_adjust,
-               umask, name, identity, capabilities, seclabel, workdir, filter)
+               umask, name, identity, capabilities, seclabel, workdir, filter, own_keyring)
 };
 
 }  // namespace brood::sandbox

@@ -7,125 +7,14 @@
 #include "base/files.h"
 #include "base/paths.h"
 #include "base/process.h"
+#include "base/text.h"
 #include "shim/sandbox/mounts.h"
+#include "shim/sandbox/scratch.h"
 
 namespace brood::sandbox {
 namespace {
 
-constexpr uint64_t kInert = MOUNT_ATTR_NOSUID | MOUNT_ATTR_NODEV;
-constexpr const char* kAccountFiles[] = {"/etc/passwd", "/etc/group"};
-
-// A folder that every root has, on which mounts are staged in the keeper's own namespace.
-constexpr const char* kStage = "/tmp";
-
-struct Detached {
-  Fd tree;
-  std::string target;
-};
-
 Result<Fd> open_root() { return open_file("/", O_PATH | O_DIRECTORY); }
-
-Result<> stage(int tree) {
-  TRY(check(move_mount(tree, "", AT_FDCWD, kStage, MOVE_MOUNT_F_EMPTY_PATH), "stage a mount"));
-  return {};
-}
-
-Result<> make_folder(int dir, const char* name, mode_t mode) {
-  TRY(check(mkdirat(dir, name, mode), "make {}", name));
-  return {};
-}
-
-// One tmpfs behind every temporary place, so that one size bounds them all. Each place is a mount
-// of a part of it; its top stays out of reach.
-class Scratch {
- public:
-  static Result<Scratch> make(const FurnishPlan& plan) {
-    Scratch scratch;
-    scratch.top_ = TRY(new_filesystem(
-        "tmpfs", {"source=scratch", "mode=0700", scratch_size_setting(plan.scratch_bytes)},
-        kInert));
-    TRY(stage(scratch.top_.get()));
-    TRY(scratch.add_folder("/tmp", 01777));
-    TRY(scratch.add_folder("/dev/shm", 01777));
-    TRY(scratch.add_folder(kStoragePath, 0555));
-    for (const char* path : kAccountFiles) {
-      if (plan.own_accounts) TRY(scratch.add_file(path));
-    }
-    return scratch;
-  }
-
-  // A throwaway writable layer over `rootfs`, which itself is never written.
-  Result<Fd> overlay(int rootfs, const std::vector<RootEntry>& entries) const {
-    TRY(make_folder(top_.get(), "upper", 0755));
-    for (const RootEntry& entry : entries) TRY(take_over(rootfs, parent_of(entry.target)));
-    TRY(make_folder(top_.get(), "work", 0700));
-    // By descriptor, since overlayfs gives ':' and ',' in a path a meaning.
-    return new_filesystem("overlay",
-                          {"source=rootfs", fmt::format("lowerdir=/proc/self/fd/{}", rootfs),
-                           fmt::format("upperdir=/proc/self/fd/{}/upper", top_.get()),
-                           fmt::format("workdir=/proc/self/fd/{}/work", top_.get())},
-                          kInert);
-  }
-
-  // Starts each account file with what the root has in its place.
-  Result<> copy_accounts(int root) const {
-    for (const Detached& file : files_) {
-      Fd copy = TRY(open_at(top_.get(), name_of(file.target), O_WRONLY));
-      // On the root's own mount, or a symlink could have the keeper read /proc for the job.
-      Result<Fd> original = open_in_root(root, file.target, O_RDONLY | O_NONBLOCK, RESOLVE_NO_XDEV);
-      std::string text;
-      if (original) text = TRY(context(read_all(original->get(), 1 << 20), "{}", file.target));
-      if (!text.empty() && !text.ends_with('\n')) text += '\n';
-      TRY(write_all(copy.get(), text));
-    }
-    return {};
-  }
-
-  Result<> attach_all(int root) const {
-    for (const auto* places : {&folders_, &files_}) {
-      for (const Detached& place : *places) TRY(attach(place.tree.get(), root, place.target));
-    }
-    return {};
-  }
-
- private:
-  // In a user namespace, nothing can be added to a folder whose owner is not mapped. So the layer
-  // gets its own in place of each such folder on the way to `path`.
-  Result<> take_over(int rootfs, const std::string& path) const {
-    constexpr uid_t kUnmapped = 65534;
-    if (path == "/") return {};
-    TRY(take_over(rootfs, parent_of(path)));
-    Result<Fd> folder = open_in_root(rootfs, path, O_PATH | O_DIRECTORY, RESOLVE_NO_SYMLINKS);
-    struct stat info {};
-    if (!folder || fstat(folder->get(), &info) != 0 || info.st_uid != kUnmapped) return {};
-    Fd upper = TRY(open_at(top_.get(), "upper", O_PATH | O_DIRECTORY));
-    Fd own_folder = TRY(make_in_root(upper.get(), path, Node::kFolder));
-    TRY(check(fchmodat(own_folder.get(), ".", info.st_mode & ALLPERMS, 0), "make {}", path));
-    return {};
-  }
-
-  Result<> add_folder(const std::string& target, mode_t mode) {
-    TRY(make_folder(top_.get(), name_of(target).c_str(), mode));
-    return add(folders_, target);
-  }
-
-  Result<> add_file(const std::string& target) {
-    TRY(check(mknodat(top_.get(), name_of(target).c_str(), S_IFREG | 0644, 0), "make {}", target));
-    return add(files_, target);
-  }
-
-  Result<> add(std::vector<Detached>& places, const std::string& target) {
-    Fd tree =
-        TRY(own(open_tree(top_.get(), name_of(target).c_str(), OPEN_TREE_CLONE | OPEN_TREE_CLOEXEC),
-                "bind scratch for {}", target));
-    places.push_back({std::move(tree), target});
-    return {};
-  }
-
-  Fd top_;
-  std::vector<Detached> folders_;
-  std::vector<Detached> files_;
-};
 
 // Whatever an entry takes from the host, opened before anything is staged over the host's paths.
 Result<Fd> open_source(const RootEntry& entry) {
@@ -141,17 +30,32 @@ Result<Fd> open_source(const RootEntry& entry) {
   }
 }
 
+// A symlink could put a bind on top of the root, where it would hide all that Brood has made.
+Result<Fd> make_below_root(int root, const std::string& path, Node node) {
+  Fd found = TRY(make_in_root(root, path, node));
+  struct statx top {};
+  struct statx place {};
+  TRY(check(statx(root, "", AT_EMPTY_PATH, STATX_INO | STATX_MNT_ID, &top), "stat the root"));
+  TRY(check(statx(found.get(), "", AT_EMPTY_PATH, STATX_INO | STATX_MNT_ID, &place), "stat it"));
+  if (place.stx_mnt_id == top.stx_mnt_id && place.stx_ino == top.stx_ino) {
+    return fail("it leads to the root itself");
+  }
+  return found;
+}
+
 Result<> add_entry(int root, const RootEntry& entry, int source) {
+  if (entry.follows_symlinks) return attach(source, root, entry.target, make_below_root);
+  remove_own_symlink(root, entry.target);
   if (entry.kind == RootEntry::kBind || entry.kind == RootEntry::kFilesystem) {
-    return attach(source, root, entry.target);
+    return attach(source, root, entry.target, make_plain_path);
   }
   if (entry.kind == RootEntry::kFolder) {
-    TRY(make_in_root(root, entry.target, Node::kFolder));
+    TRY(make_plain_path(root, entry.target, Node::kFolder));
     return {};
   }
-  Fd parent = TRY(make_in_root(root, parent_of(entry.target), Node::kFolder));
+  Fd parent = TRY(make_plain_path(root, parent_of(entry.target), Node::kFolder));
   std::string name = name_of(entry.target);
-  unlinkat(parent.get(), name.c_str(), 0);  // a rootfs may have its own, or a symlink, here
+  unlinkat(parent.get(), name.c_str(), 0);  // a rootfs may have its own here
   if (entry.kind == RootEntry::kSymlink) {
     TRY(check(symlinkat(entry.source.c_str(), parent.get(), name.c_str()), "make {}",
               entry.target));
@@ -162,10 +66,10 @@ Result<> add_entry(int root, const RootEntry& entry, int source) {
   return context(write_all(file.get(), content), "{}", entry.target);
 }
 
-Result<std::vector<Fd>> open_sources(const RootPlan& plan) {
+Result<std::vector<Fd>> open_sources(const std::vector<RootEntry>& entries) {
   std::vector<Fd> sources;
-  sources.reserve(plan.entries.size());
-  for (const RootEntry& entry : plan.entries) sources.push_back(TRY(open_source(entry)));
+  sources.reserve(entries.size());
+  for (const RootEntry& entry : entries) sources.push_back(TRY(open_source(entry)));
   return sources;
 }
 
@@ -187,39 +91,47 @@ Result<> seal(int root) {
 Result<std::vector<Detached>> clone_binds(const FurnishPlan& plan) {
   std::vector<Detached> binds;
   for (const std::string& path : plan.uncover) {
-    Fd tree = TRY(clone_tree(AT_FDCWD, path, 0));
+    Fd bind = TRY(open_in_root(TRY(open_root()).get(), path, O_PATH));
+    Fd tree = TRY(context(clone_tree(bind.get(), "", 0), "{}", path));
     binds.push_back({std::move(tree), path});
   }
   return binds;
 }
 
-// Runs inside the root.
-Result<> furnish(const FurnishPlan& plan, const Scratch& scratch,
-                 const std::vector<Detached>& binds) {
-  Fd root = TRY(open_root());
-  TRY(scratch.copy_accounts(root.get()));
-  TRY(scratch.attach_all(root.get()));
-  for (const RootEntry& entry : plan.filesystems) {
-    TRY(add_entry(root.get(), entry, TRY(open_source(entry)).get()));
-  }
-  for (const Detached& bind : binds) TRY(attach(bind.tree.get(), root.get(), bind.target));
-  for (const std::string& path : plan.read_only) {
-    Result<Fd> tree = clone_tree(AT_FDCWD, path, MOUNT_ATTR_RDONLY);
-    if (!tree && tree.error().code == ENOENT) continue;
-    TRY(attach(TRY(std::move(tree)).get(), root.get(), path));
+// What is not a process's own belongs to the whole host. Uid 0 owns it, and needs no capability to
+// write to much of it, or to change its mode for everyone.
+Result<> protect_proc(int root) {
+  Fd proc = TRY(open_plain_path("/proc", O_PATH | O_DIRECTORY));
+  for (const std::string& name : TRY(list_directory(proc.get(), "."))) {
+    struct stat info {};
+    TRY(check(fstatat(proc.get(), name.c_str(), &info, AT_SYMLINK_NOFOLLOW), "/proc/{}", name));
+    if (S_ISLNK(info.st_mode) || to_number<pid_t>(name)) continue;
+    Fd tree = TRY(clone_tree(proc.get(), name, MOUNT_ATTR_RDONLY));
+    TRY(attach(tree.get(), root, "/proc/" + name, make_plain_path));
   }
   return {};
 }
 
-}  // namespace
-
-std::string scratch_size_setting(uint64_t bytes) {
-  return fmt::format("size={}", bytes + std::size(kAccountFiles) * getpagesize());
+// Runs inside the root.
+Result<> furnish(const FurnishPlan& plan, const Scratch& scratch,
+                 const std::vector<Fd>& filesystems, const std::vector<Detached>& binds) {
+  Fd root = TRY(open_root());
+  TRY(scratch.copy_accounts(root.get()));
+  TRY(scratch.attach_all(root.get()));
+  for (size_t i = 0; i < filesystems.size(); ++i) {
+    TRY(attach(filesystems[i].get(), root.get(), plan.filesystems[i].target, make_plain_path));
+  }
+  for (const Detached& bind : binds) {
+    TRY(attach(bind.tree.get(), root.get(), bind.target, make_plain_path));
+  }
+  return plan.protects_proc ? protect_proc(root.get()) : Result<>();
 }
+
+}  // namespace
 
 Result<> build_template(const RootPlan& plan) {
   TRY(unshare_mounts());
-  std::vector<Fd> sources = TRY(open_sources(plan));
+  std::vector<Fd> sources = TRY(open_sources(plan.entries));
   Fd root = TRY(empty_root());
   TRY(fill_and_enter(root.get(), plan, sources));
   return seal(root.get());
@@ -227,13 +139,15 @@ Result<> build_template(const RootPlan& plan) {
 
 Result<> build_root(const RootPlan& plan, const FurnishPlan& furnishing) {
   TRY(unshare_mounts());
-  std::vector<Fd> sources = TRY(open_sources(plan));
+  std::vector<Fd> sources = TRY(open_sources(plan.entries));
+  // In a user namespace, a /proc can be made only while another is in sight.
+  std::vector<Fd> filesystems = TRY(open_sources(furnishing.filesystems));
   Fd rootfs;
   if (!plan.rootfs.empty()) rootfs = TRY(open_file(plan.rootfs, O_PATH | O_DIRECTORY));
   Scratch scratch = TRY(Scratch::make(furnishing));
   Fd root = TRY(rootfs ? scratch.overlay(rootfs.get(), plan.entries) : empty_root());
   TRY(fill_and_enter(root.get(), plan, sources));
-  TRY(furnish(furnishing, scratch, TRY(clone_binds(furnishing))));
+  TRY(furnish(furnishing, scratch, filesystems, TRY(clone_binds(furnishing))));
   return rootfs ? Result<>() : seal(root.get());
 }
 
@@ -241,7 +155,8 @@ Result<> build_root_from_template(int template_namespace, const FurnishPlan& fur
   TRY(check(setns(template_namespace, CLONE_NEWNS), "enter the template"));
   TRY(check_namespace(unshare(CLONE_NEWNS), "mnt"));
   std::vector<Detached> binds = TRY(clone_binds(furnishing));
-  return furnish(furnishing, TRY(Scratch::make(furnishing)), binds);
+  std::vector<Fd> filesystems = TRY(open_sources(furnishing.filesystems));
+  return furnish(furnishing, TRY(Scratch::make(furnishing)), filesystems, binds);
 }
 
 }  // namespace brood::sandbox

@@ -23,7 +23,10 @@ struct RootEntry {
   std::string source;
   uint64_t attributes = 0;            // MOUNT_ATTR_*
   std::vector<std::string> settings;  // of a new file system
-  WIRE_MEMBERS(kind, target, source, attributes, settings)
+  // An operator's bind may go through symlinks, such as /lib. Brood's own entries never do:
+  // privileged steps find them again by name, and an image must not choose what those names mean.
+  bool follows_symlinks = false;
+  WIRE_MEMBERS(kind, target, source, attributes, settings, follows_symlinks)
 };
 
 // The part of a root that holds nothing of any one job. A zygote's is built once, as a template,
@@ -39,9 +42,9 @@ struct FurnishPlan {
   uint64_t scratch_bytes = 0;
   std::vector<RootEntry> filesystems;  // /proc and /dev/pts
   std::vector<std::string> uncover;    // binds of the RootPlan that the job's own mounts would hide
-  std::vector<std::string> read_only;  // paths to protect from uid 0, where they exist
+  bool protects_proc = false;          // from a job with uid 0
   bool own_accounts = true;            // /etc/passwd and /etc/group become the job's own copies
-  WIRE_MEMBERS(scratch_bytes, filesystems, uncover, read_only, own_accounts)
+  WIRE_MEMBERS(scratch_bytes, filesystems, uncover, protects_proc, own_accounts)
 };
 
 // Where scratch is mounted, besides /tmp and /dev/shm, until the request says what belongs there.

@@ -6,11 +6,13 @@
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/sysmacros.h>
 
 #include <span>
 
 #include "base/files.h"
 #include "policy/option_values.h"
+#include "shim/sandbox/mounts.h"
 #include "shim/sandbox/root.h"
 
 namespace brood::sandbox {
@@ -21,6 +23,9 @@ Result<> close_all_but(const Specialization& job, std::vector<int> others) {
   others.insert(others.end(), job.kept_fds.begin(), job.kept_fds.end());
   return close_other_descriptors(std::move(others));
 }
+
+// These steps have every capability, and the root may be a stranger's image or hold a folder that
+// jobs write to. So they open what they change without following any symlink.
 
 // ---- Before parking ----
 
@@ -53,7 +58,11 @@ Result<> warm_up(Specialization& job) {
 // Until now, 1 and 2 were the daemon's log.
 Result<> silence_stdio(Specialization& job) {
   if (job.keeps_stdio) return {};
-  Fd null = TRY(open_file("/dev/null", O_RDWR));
+  Fd null = TRY(open_plain_path("/dev/null", O_RDWR));
+  struct stat info {};
+  if (fstat(null.get(), &info) != 0 || !S_ISCHR(info.st_mode) || info.st_rdev != makedev(1, 3)) {
+    return fail("/dev/null is not the null device");
+  }
   for (int fd = 0; fd < 3; ++fd) TRY(check(dup2(null.get(), fd), "descriptor {}", fd));
   if (null.get() < 3) TRY(check(fcntl(null.release(), F_SETFD, 0), "/dev/null"));
   return {};
@@ -61,8 +70,8 @@ Result<> silence_stdio(Specialization& job) {
 
 Result<> open_account_files(Specialization& job) {
   if (!job.preparation.own_accounts) return {};
-  job.passwd = TRY(open_file("/etc/passwd", O_WRONLY | O_APPEND));
-  job.group = TRY(open_file("/etc/group", O_WRONLY | O_APPEND));
+  job.passwd = TRY(open_plain_path("/etc/passwd", O_WRONLY | O_APPEND));
+  job.group = TRY(open_plain_path("/etc/group", O_WRONLY | O_APPEND));
   return {};
 }
 
@@ -126,8 +135,9 @@ Result<> mount_storage(Specialization& job) {
                             MOVE_MOUNT_F_EMPTY_PATH),
               "{}", kStoragePath));
   } else if (launch.storage == StorageMode::kWrite) {
-    TRY(check(chown(kStoragePath, launch.identity.uid, launch.identity.gid), "{}", kStoragePath));
-    TRY(check(chmod(kStoragePath, 0700), "{}", kStoragePath));
+    Fd folder = TRY(open_plain_path(kStoragePath, O_RDONLY | O_DIRECTORY));
+    TRY(check(fchown(folder.get(), launch.identity.uid, launch.identity.gid), "{}", kStoragePath));
+    TRY(check(fchmod(folder.get(), 0700), "{}", kStoragePath));
   }
   if (launch.storage != StorageMode::kWrite) return {};
   return job.landlock.allow(kStoragePath, Landlock::Access::kReadWrite);
@@ -207,8 +217,7 @@ Result<> await_start(Specialization& job) {
 
 Result<> enter_seccomp(Specialization& job) {
   if (!job.launch.filter) return {};
-  // Unlike the default, this profile may allow keyctl, and the session keyring is the daemon's.
-  if (!job.keeps_keyring) TRY(leave_session_keyring());
+  if (job.launch.own_keyring) TRY(leave_session_keyring());
   job.listener = TRY(job.gate.load_filter(*job.launch.filter, {SYS_sendmsg, SYS_close}));
   return {};
 }

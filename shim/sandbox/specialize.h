@@ -24,7 +24,7 @@ struct Specialization {
 
   // For an OCI container, whose runtime has seen to these or was told to leave them.
   bool keeps_stdio = false;
-  bool keeps_keyring = false;
+
   bool keeps_groups = false;
   std::function<Result<>()> await_start;  // the pause between `create` and `start`
 

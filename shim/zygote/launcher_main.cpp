@@ -63,6 +63,7 @@ Result<> launch(const DaemonChannel& daemon) {
   TRY(check(chdir(order.folder.c_str()), "enter {}", order.folder));
   umask(022);
 
+  TRY(sandbox::leave_session_keyring());
   Capabilities held = TRY(sandbox::current_capabilities()).permitted;
   TRY(sandbox::switch_identity(order.identity));
   if (order.image) TRY(try_loading(order.image->library));

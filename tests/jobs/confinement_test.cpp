@@ -1,5 +1,7 @@
 // Guarantees 1, 2, 5 and 7 of docs/security.md: what a job is given, and what it is not.
 
+#include <linux/keyctl.h>
+#include <sys/syscall.h>
 #include <set>
 
 #include "base/files.h"
@@ -93,6 +95,15 @@ Test(no_privilege, every_capability_set_is_empty_with_or_without_a_daemon) {
   site.run(argv, {"--seccomp", "strict"}).prints(wanted);
   site.python("import os; print(0 in os.getresuid() + os.getresgid(), os.getgroups())")
       .prints("False []\n");
+}
+
+Test(no_privilege, the_operators_session_keyring_is_left_behind) {
+  must(check(syscall(SYS_keyctl, KEYCTL_JOIN_SESSION_KEYRING, nullptr), "make a keyring"));
+  must(check(syscall(SYS_add_key, "user", "brood-test", "x", 1, KEY_SPEC_SESSION_KEYRING),
+             "add a key"));
+  expect_contains(shell("cat /proc/keys"), "brood-test");
+  Site site;
+  site.sh("! grep brood-test /proc/keys").prints("");
 }
 
 Test(no_privilege, namespaces_mounts_and_keyrings_are_out_of_reach) {

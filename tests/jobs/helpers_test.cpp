@@ -4,8 +4,10 @@
 #include <sys/syscall.h>
 
 #include <algorithm>
+#include <cstring>
 
 #include "base/files.h"
+#include "base/sockets.h"
 #include "tests/support/site.h"
 
 namespace brood::test {
@@ -84,6 +86,46 @@ Test(relay, has_no_capability_and_its_death_is_not_blamed_on_the_job) {
   Message reply = client.outcome();
   expect_equal(reply.text("verdict"), "error");
   expect_contains(reply.text("message"), "relay");
+}
+
+Test(relay, writes_as_the_job_and_not_as_root) {
+  Site site;
+  site.serve();
+  auto [near, far] = must(make_socket_pair(SOCK_STREAM));
+  int on = 1;
+  expect_equal(setsockopt(near.get(), SOL_SOCKET, SO_PASSCRED, &on, sizeof on), 0);
+  Client client = site.connect();
+  int fds[] = {STDIN_FILENO, far.get(), far.get()};
+  client.send(run_request({"echo"}, R"("options":{"output":"1K"})"), fds);
+  expect_equal(client.outcome().text("verdict"), "ok");
+
+  char byte = 0;
+  iovec piece{&byte, 1};
+  alignas(cmsghdr) char control[CMSG_SPACE(sizeof(ucred))] = {};
+  msghdr message{
+      .msg_iov = &piece, .msg_iovlen = 1, .msg_control = control, .msg_controllen = sizeof control};
+  expect_equal(recvmsg(near.get(), &message, 0), 1);
+  ucred writer{};
+  std::memcpy(&writer, CMSG_DATA(CMSG_FIRSTHDR(&message)), sizeof writer);
+  expect_true(writer.uid != geteuid(), "the writer is not the daemon's owner");
+}
+
+Test(relay, what_the_payload_left_behind_does_not_run_on_while_the_reader_stalls) {
+  Site site;
+  site.serve("zygote exec exec\npool 0 0");
+  Client client = site.connect();
+  Pipe stalled = must(make_pipe());
+  int fds[] = {STDIN_FILENO, stalled.write.get(), stalled.write.get()};
+  // More than the reader's pipe holds, and less than both pipes do.
+  client.send(run_request({"sh", "-c", "setsid sleep 300 & head -c 100K /dev/zero"},
+                          R"("options":{"output":"1M"})"),
+              fds);
+  expect_equal(client.receive().text("event"), "started");
+  wait_for([&] { return children_named(site.daemon(), "brood-keeper").empty(); },
+           "the sandbox to end");
+  stalled.write.reset();
+  expect_equal(must(read_all(stalled.read.get())).size(), 100U << 10);
+  expect_equal(client.outcome().text("verdict"), "ok");
 }
 
 Test(relay, many_that_start_at_once_all_deliver) {

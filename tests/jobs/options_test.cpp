@@ -5,19 +5,6 @@
 #include "tests/support/site.h"
 
 namespace brood::test {
-namespace {
-
-// A root with only the host's shell and what that needs, and a trap where /etc/passwd belongs.
-std::string make_rootfs(const Site& site) {
-  shell(fmt::format(R"(mkdir -p {0}/bundle/rootfs && cd {0}/bundle/rootfs
-    for file in /bin/sh $(ldd /bin/sh | grep -o '/[^ ]*'); do cp -L --parents $file .; done
-    mkdir etc work; chmod 777 work; echo image >etc/mark; ln -s {0}/victim etc/passwd; ln -s {0}/victim etc/hosts
-    echo '{{"ociVersion":"1.0.2","root":{{"path":"rootfs"}}}}' >../config.json)",
-                    site.path()));
-  return site.path("bundle");
-}
-
-}  // namespace
 
 Test(options, pids_counts_the_jobs_own_tasks) {
   Site site;
@@ -167,6 +154,21 @@ Test(options, even_uid_0_has_no_capability_and_cannot_write_to_the_kernel) {
       .prints("0\nCapPrm:\t0000000000000000\n1\n");
 }
 
+Test(options, uid_0_cannot_change_the_mode_of_what_proc_shares_with_the_host) {
+  Site site;
+  // Each keeps the mode that it has.
+  site.python(R"(
+import os
+shared = [e for e in os.scandir('/proc') if not e.is_symlink() and not e.name.isdigit()]
+def is_read_only(entry):
+    try: os.chmod(entry, entry.stat().st_mode)
+    except OSError as error: return error.strerror == 'Read-only file system'
+print(len(shared) > 10, [entry.name for entry in shared if not is_read_only(entry)])
+open('/proc/self/comm', 'w').write('mine'))",
+              {"--user", "root"})
+      .prints("True []\n");
+}
+
 Test(options, capabilities_come_from_the_operator_and_never_from_a_client) {
   Site site;
   std::string script = "grep Cap /proc/self/status | cut -f2 | uniq -c | tr -s ' '";
@@ -174,23 +176,6 @@ Test(options, capabilities_come_from_the_operator_and_never_from_a_client) {
   site.serve("zygote web exec\ncapabilities NET_BIND_SERVICE");
   site.sh(script, {"--zygote", "web"}).prints(" 5 0000000000000400\n");
   site.sh(script, {"--capabilities", "NET_BIND_SERVICE"}).refused("capabilities");
-}
-
-Test(options, a_rootfs_is_never_modified_and_its_symlinks_stay_inside) {
-  Site site;
-  std::string victim = site.write("victim", "untouched\n");
-  std::string bundle = make_rootfs(site);
-  std::string fingerprint = "cd " + bundle + "; find . -printf '%p %s %T@\n' | sort";
-  std::string before = shell(fingerprint);
-  site.serve();
-  for (const std::string& root : {bundle, bundle + "/rootfs"}) {
-    site.run({"/bin/sh", "-c",
-              "read mark </etc/mark; echo $mark /work/* /usr/bin/e*; echo x >/work/f"},
-             {"--rootfs", root})
-        .prints("image /work/* /usr/bin/e*\n");
-  }
-  expect_equal(shell(fingerprint), before);
-  expect_equal(must(read_file(victim)), "untouched\n");
 }
 
 }  // namespace brood::test

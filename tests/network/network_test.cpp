@@ -103,6 +103,18 @@ Test(outbound, delivers_what_a_job_left_for_a_slow_reader) {
   upload_to(fmt::format("::ffff:{}", kFarAddress));
 }
 
+Test(outbound, a_job_keeps_its_place_among_the_running_until_its_gateway_has_gone) {
+  World world;
+  world.serve("tenant a\njobs 1");
+  Client client = world.connect();
+  std::string members = R"("tenant":"a","options":{"network":"outbound"})";
+  client.run({kPython, "-c", World::client("socket.create_connection((FAR, 7003)).close()")},
+             members);
+  client.run({"true"}, R"("tenant":"a")");
+  // A process has lost its command line by the time that it closes its descriptors.
+  for (pid_t gateway : gateways_of(world.daemon())) expect_equal(proc_file(gateway, "cmdline"), "");
+}
+
 constexpr const char* kTryEveryAlias = R"(
 from concurrent.futures import ThreadPoolExecutor
 aliases = ['127.0.0.1', '127.0.0.53', '0.0.0.0', '192.0.0.2', '192.0.0.3', '::1', '::',
