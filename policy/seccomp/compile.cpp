@@ -168,11 +168,27 @@ class Compiler {
   std::vector<Run> runs_;
 };
 
+// The kernel refuses a second listener only while the first is open. Should the daemon die, a job
+// could otherwise listen in its place for a moment, and let its own forbidden calls through.
+Profile without_second_listener(Profile profile) {
+  auto allows_it = [](const Rule& rule) {
+    return permits(rule.action) && std::ranges::count(rule.calls, "seccomp") > 0;
+  };
+  if (permits(profile.otherwise) || std::ranges::any_of(profile.rules, allows_it)) {
+    constexpr uint64_t kFlag = SECCOMP_FILTER_FLAG_NEW_LISTENER;
+    profile.rules.insert(profile.rules.begin(),
+                         {{"seccomp"}, refuse(EBUSY), {{1, SCMP_CMP_MASKED_EQ, kFlag, kFlag}}});
+  }
+  return profile;
+}
+
 }  // namespace
 
 Result<Filter> compile(const Profile& profile, const Target& target) {
   Filter filter{.flags = profile.flags};
-  filter.program = TRY(Compiler(profile, target).run());
+  bool may_notify = target.on_kill == OnKill::kNotify;
+  filter.program =
+      TRY(Compiler(may_notify ? without_second_listener(profile) : profile, target).run());
   filter.notifies = std::ranges::any_of(filter.program, [](const sock_filter& instruction) {
     return BPF_CLASS(instruction.code) == BPF_RET && instruction.k == SECCOMP_RET_USER_NOTIF;
   });

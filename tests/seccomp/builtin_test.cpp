@@ -277,6 +277,18 @@ Test(strict_profile, sockets_and_new_processes_kill) {
   });
 }
 
+Test(builtin, a_filter_that_notifies_refuses_a_second_listener) {
+  std::string open = R"({"defaultAction": "SCMP_ACT_ALLOW",
+                         "syscalls": [{"names": ["ptrace"], "action": "SCMP_ACT_KILL"}]})";
+  for (const Filter& filter : {builtin("default", {}), must(compile_text(open, {}))}) {
+    auto with_flags = [&](uint64_t flags) {
+      return decision(filter, seccomp_arch_native(), "seccomp", {SECCOMP_SET_MODE_FILTER, flags});
+    };
+    expect_equal(with_flags(SECCOMP_FILTER_FLAG_NEW_LISTENER | SECCOMP_FILTER_FLAG_LOG), "EBUSY");
+    expect_equal(with_flags(SECCOMP_FILTER_FLAG_LOG), "allow");
+  }
+}
+
 Test(strict_profile, the_listener_learns_which_call_it_was) {
   Filter filter = builtin("strict", {});
   expect_true(filter.notifies && !builtin("strict").notifies, "only kNotify notifies");
