@@ -100,7 +100,11 @@ Result<std::vector<std::string>> list_directory(int dir, const std::string& path
   if (!stream) return fail_errno("list {}", path);
   fd.release();
   std::vector<std::string> names;
-  while (const dirent* entry = readdir(stream.get())) {
+  while (true) {
+    errno = 0;  // which alone tells an error from the end
+    const dirent* entry = readdir(stream.get());
+    if (entry == nullptr && errno != 0) return fail_errno("list {}", path);
+    if (entry == nullptr) break;
     std::string_view name = entry->d_name;
     if (name != "." && name != "..") names.emplace_back(name);
   }
