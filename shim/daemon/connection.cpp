@@ -13,6 +13,7 @@ constexpr size_t kReadBytes = 64 << 10;
 // arrives.
 constexpr size_t kShortLineBytes = 16 << 10;
 constexpr int kLinesPerTurn = 4;
+constexpr size_t kMostDescriptors = 4;  // stdio, and a socket for a terminal
 // With this much unread, a client's further requests wait.
 constexpr size_t kMostUnsentBytes = 4 << 20;
 
@@ -72,12 +73,14 @@ void Connection::receive() {
     return;
   }
   inbox_.append(buffer, *count);
+  // One too many is enough for the request to be refused, and the rest are not held meanwhile.
+  if (fds.size() > kMostDescriptors) fds.resize(kMostDescriptors + 1);
   // A read never goes past the data that came with descriptors, so they belong to its last line.
   if (!fds.empty()) attached_.push_back({inbox_offset_ + inbox_.size() - 1, std::move(fds)});
   if (skipping_ || has_request()) return;
 
   if (!at_android_request()) searched_ = inbox_.size();
-  if (attached_.size() > 1 || (!attached_.empty() && attached_[0].fds.size() > 4)) {
+  if (attached_.size() > 1 || (!attached_.empty() && attached_[0].fds.size() > kMostDescriptors)) {
     return refuse_line("stdio: send three descriptors, in one message");
   }
   if (inbox_.size() > protocol::kMaxRequestBytes) {
@@ -137,17 +140,26 @@ void Connection::serve_lines() {
       handlers_.on_request(*this, std::move(incoming));
       continue;
     }
-    parsing_ =
-        bulk_worker_.run([line = std::move(line),
-                          zygote = zygote_] { return protocol::parse_request(line, zygote); },
-                         [this, incoming = std::move(incoming)](protocol::Request request) mutable {
-                           parsing_ = {};
-                           incoming.request = std::move(request);
-                           handlers_.on_request(*this, std::move(incoming));
-                           reconsider();
-                         });
+    parse_aside(std::move(line), std::move(incoming));
   }
   reconsider();
+}
+
+// The task holds the line, and so its share of the allowance, also after this connection is gone.
+void Connection::parse_aside(std::string line, Incoming incoming) {
+  auto reserved = std::make_shared<decltype(incoming.reserved)>(std::move(incoming.reserved));
+  auto parse = [line = std::move(line), zygote = zygote_, reserved,
+                alive = std::weak_ptr(promises_)] {
+    return protocol::parse_request(alive.expired() ? "" : std::string_view(line), zygote);
+  };
+  parsing_ = bulk_worker_.run(std::move(parse), [this, reserved, incoming = std::move(incoming)](
+                                                    protocol::Request request) mutable {
+    parsing_ = {};
+    incoming.reserved = std::move(*reserved);
+    incoming.request = std::move(request);
+    handlers_.on_request(*this, std::move(incoming));
+    reconsider();
+  });
 }
 
 // Returns whether there was a whole one. It is short enough to be parsed on the loop.

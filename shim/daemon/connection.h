@@ -73,6 +73,7 @@ class Connection {
   bool at_android_request() const;
   bool has_request() const;
   void serve_lines();
+  void parse_aside(std::string line, Incoming incoming);
   bool serve_android_request();
   Incoming take_line(size_t length);
   void refuse_line(const std::string& cause);

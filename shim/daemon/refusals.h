@@ -10,6 +10,9 @@ namespace brood::daemon {
 class Refusals {
  public:
   explicit Refusals(events::Loop& loop) : loop_(loop) {}
+  Refusals(const Refusals&) = delete;
+  Refusals& operator=(const Refusals&) = delete;
+  ~Refusals();
 
   // Waits a moment for the client's first bytes: Android's would take a JSON line for a pid.
   void turn_away(Fd socket, Error cause);

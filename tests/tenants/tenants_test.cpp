@@ -1,5 +1,6 @@
 // Many tenants on one daemon: who may act as whom, and what one can do to another.
 
+#include <netinet/in.h>
 #include <sys/socket.h>
 
 #include "base/text.h"
@@ -180,6 +181,38 @@ Test(neighbours, a_peer_that_stalls_floods_or_never_reads_holds_up_nobody) {
   // Output that is not read keeps its job's place, so the daemon holds a bounded amount of it.
   expect_equal(site.status().number("tenants/0/queued"), 4);
   for (int i = 0; i < 6; ++i) expect_equal(deaf.outcome().text("stdout").size(), 3U << 20);
+}
+
+// A connection over loopback that is full, and whose close waits for an hour.
+Fd lingering_socket(int listener) {
+  sockaddr_in address{.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
+  auto* generic = reinterpret_cast<sockaddr*>(&address);
+  socklen_t size = sizeof address;
+  Fd full(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  expect_true(bind(listener, generic, size) == 0 && listen(listener, 1) == 0 &&
+                  getsockname(listener, generic, &size) == 0 &&
+                  connect(full.get(), generic, size) == 0,
+              "it is connected");
+  std::string filling(1 << 20, 'x');
+  while (send(full.get(), filling.data(), filling.size(), MSG_DONTWAIT) > 0) {
+  }
+  linger hour{.l_onoff = 1, .l_linger = 3600};
+  expect_equal(setsockopt(full.get(), SOL_SOCKET, SO_LINGER, &hour, sizeof hour), 0);
+  return full;
+}
+
+Test(neighbours, a_stranger_cannot_stall_the_daemon_with_a_socket_that_lingers) {
+  Site site;
+  site.serve(kTwoTenants);
+  Fd listener(socket(AF_INET, SOCK_STREAM | SOCK_CLOEXEC, 0));
+  kill(site.daemon(), SIGSTOP);  // so that it is left with the last copy
+  Client stranger = site.connect_as(4321);
+  int fds[] = {lingering_socket(listener.get()).release()};
+  stranger.send(R"({"op":"status"})", fds);
+  close(fds[0]);
+  kill(site.daemon(), SIGCONT);
+  expect_contains(stranger.receive().text("message"), "permission denied");
+  expect_served(site);
 }
 
 Test(neighbours, connections_are_limited_for_each_peer) {
