@@ -236,7 +236,11 @@ int brood_preload(void) {
   printf("root=%d\n", geteuid() == 0); show("/proc/self/status", "CapEff"); fflush(0);
   return system("grep CapPrm /proc/self/status");
 })");
-  expect_contains(site.log(), "root=0\nCapEff:\t0000000000000000\nCapPrm:\t0000000000000000\n");
+  // One by one, since the daemon's own lines may come between them.
+  for (const char* line :
+       {"root=0\n", "CapEff:\t0000000000000000\n", "CapPrm:\t0000000000000000\n"}) {
+    expect_contains(site.log(), line);
+  }
   if (geteuid() != 0) return;  // an ordinary user may look into neither place
   std::string seen_by_zygote =
       fmt::format("/proc/{}/root{}", site.zygote_figure("z", "pid"), site.path("state"));
