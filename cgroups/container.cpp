@@ -12,25 +12,10 @@
 #include "base/text.h"
 #include "cgroups/directories.h"
 #include "cgroups/leaf.h"
+#include "cgroups/membership.h"
 
 namespace brood::cgroups {
 namespace {
-
-struct Placement {
-  std::string controllers;
-  std::string path;
-};
-
-Result<std::vector<Placement>> memberships_of(const std::string& process) {
-  std::string text = TRY(read_file(fmt::format("/proc/{}/cgroup", process)));
-  std::vector<Placement> all;
-  for (std::string_view line : split(trim(text), '\n')) {
-    line.remove_prefix(line.find(':') + 1);
-    size_t colon = line.find(':');
-    all.push_back({std::string(line.substr(0, colon)), std::string(line.substr(colon + 1))});
-  }
-  return all;
-}
 
 bool has_type(const std::string& path, long type) {
   struct statfs info {};
@@ -105,7 +90,7 @@ Result<> ask_freezer(const Place& place, bool frozen) {
 }
 
 Result<std::string> cgroup_of(pid_t process, std::string_view controllers) {
-  for (const Placement& membership : TRY(memberships_of(std::to_string(process)))) {
+  for (const Membership& membership : TRY(memberships_of(std::to_string(process)))) {
     if (membership.controllers == controllers) return membership.path;
   }
   return fail("process {} is not in the unified hierarchy", process);
@@ -117,7 +102,7 @@ Result<ContainerGroup> ContainerGroup::locate(const std::string& path) {
   if (std::ranges::count(split(path, '/'), "..") > 0) return fail("'{}' must not hold '..'", path);
   bool host_is_v2 = has_type(kMountPoint, CGROUP2_SUPER_MAGIC);
   ContainerGroup group;
-  for (const Placement& membership : TRY(memberships_of("self"))) {
+  for (const Membership& membership : TRY(memberships_of("self"))) {
     std::optional<std::string> mount = mount_of(membership.controllers, host_is_v2);
     if (!mount) continue;
     std::string base = *mount;

@@ -13,18 +13,12 @@
 #include "base/text.h"
 #include "cgroups/cgroups.h"
 #include "cgroups/libcgroup.h"
+#include "cgroups/membership.h"
 
 namespace brood::cgroups {
 namespace {
 
 using MountTable = std::unique_ptr<libmnt_table, decltype(&mnt_unref_table)>;
-
-// One line of /proc/self/cgroup.
-struct Membership {
-  bool unified = false;
-  Controllers controllers;
-  std::string path;
-};
 
 Controllers named_in(std::string_view text, char separator) {
   Controllers found;
@@ -34,19 +28,6 @@ Controllers named_in(std::string_view text, char separator) {
     }
   }
   return found;
-}
-
-Result<std::vector<Membership>> read_memberships() {
-  std::string text = TRY(read_file("/proc/self/cgroup"));
-  std::vector<Membership> memberships;
-  for (std::string_view line : split(text, '\n')) {
-    std::vector<std::string_view> fields = split(line, ':');
-    if (fields.size() < 3) continue;
-    // The path may hold colons of its own.
-    std::string path(line.substr(fields[0].size() + fields[1].size() + 2));
-    memberships.push_back({fields[0] == "0", named_in(fields[1], ','), path});
-  }
-  return memberships;
 }
 
 // A mount may show only a part of its hierarchy, as in a container with no cgroup namespace.
@@ -62,13 +43,13 @@ std::optional<std::string> seen_through(libmnt_fs* mount, const std::string& cgr
 Layout find_v1(libmnt_table* mounts, const std::vector<Membership>& memberships) {
   Layout layout;
   for (const Membership& membership : memberships) {
-    if (membership.controllers.none()) continue;
-    Hierarchy hierarchy{membership.controllers};
+    Hierarchy hierarchy{named_in(membership.controllers, ',')};
+    if (hierarchy.controllers.none()) continue;
     std::optional<std::string> mount = libcgroup::mount_point(hierarchy.first_controller());
     if (!mount) continue;
     std::optional<std::string> home = seen_through(
         mnt_table_find_target(mounts, mount->c_str(), MNT_ITER_BACKWARD), membership.path);
-    if (home) layout.hierarchies.push_back({membership.controllers, *mount, *home});
+    if (home) layout.hierarchies.push_back({hierarchy.controllers, *mount, *home});
   }
   return layout;
 }
@@ -123,13 +104,14 @@ Result<Controllers> available_controllers(const std::string& path) {
 }
 
 Result<Layout> find_layout() {
-  std::vector<Membership> memberships = TRY(read_memberships());
+  std::vector<Membership> memberships = TRY(memberships_of("self"));
   MountTable mounts(mnt_new_table_from_file("/proc/self/mountinfo"), mnt_unref_table);
   if (!mounts) return fail_errno("read /proc/self/mountinfo");
 
-  auto unified = std::ranges::find_if(memberships, &Membership::unified);
+  auto unified = std::ranges::find_if(memberships, &Membership::is_unified);
   bool on_v1 = std::ranges::any_of(memberships, [](const Membership& membership) {
-    return membership.controllers[kMemory] || membership.controllers[kPids];
+    Controllers controllers = named_in(membership.controllers, ',');
+    return controllers[kMemory] || controllers[kPids];
   });
   if (!on_v1 && unified != memberships.end()) return find_v2(mounts.get(), unified->path);
 
