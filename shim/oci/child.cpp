@@ -32,8 +32,7 @@ Result<> descend(const Birth& birth, RuntimeChannel& runtime) {
   kept.push_back(runtime.fd());
   TRY(close_other_descriptors(kept));
   if (birth.approach) {
-    // The maps of a hidden process could not be written by an ordinary user.
-    if ((birth.namespaces & CLONE_NEWUSER) == 0) TRY(hide_from_container());
+    if (can_be_born_hidden(birth.namespaces)) TRY(hide_from_container());
     pid_t pid =
         TRY(check(clone_process(birth.namespaces | CLONE_PARENT), "fork into the container"));
     if (pid != 0) _exit(runtime.send(message::Born{pid}) ? 0 : 1);
@@ -108,6 +107,11 @@ Result<int> Child::wait() {
   TRY(check(TEMP_FAILURE_RETRY(waitpid(pid_, &status, 0)), "wait for the container"));
   owned_ = false;
   return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
+}
+
+// The files of a hidden process in /proc belong to root, and its id maps are among them.
+bool can_be_born_hidden(int new_namespaces) {
+  return (new_namespaces & CLONE_NEWUSER) == 0 || geteuid() == 0;
 }
 
 Result<> hide_from_container() {

@@ -96,5 +96,7 @@ class Child {
 
 // Keeps processes without CAP_SYS_PTRACE from the caller's memory, descriptors and binary.
 Result<> hide_from_container();
+// Whether a child of a go-between is hidden from its first moment.
+bool can_be_born_hidden(int new_namespaces);
 
 }  // namespace brood::oci

@@ -128,6 +128,11 @@ class Creation {
     }
     for (const OpenNamespace& each : joined) {
       if (each.kind.flag == CLONE_NEWNS) plan.mount_namespace = each.file.get();
+      // Until it has built its root, it has the runtime's ids and the host's files.
+      if (each.kind.flag == CLONE_NEWPID && !can_be_born_hidden(birth.namespaces)) {
+        return fail(
+            "linux.namespaces: only root can join a pid namespace with a new user namespace");
+      }
     }
     if (!joined.empty()) birth.approach = [&] { return join_namespaces(joined); };
 

@@ -168,6 +168,7 @@ Result<> become_root_of_user_namespace(const sandbox::Identity& fallback) {
   if (!sandbox::switch_ids(0, 0)) {
     TRY(context(sandbox::switch_ids(fallback.uid, fallback.gid), "process.user"));
   }
+  TRY(hide_from_container());  // a change of ids leaves that to fs.suid_dumpable
   return sandbox::set_effective(sandbox::kAllCapabilities);
 }
 

@@ -105,6 +105,37 @@ Test(namespaces, those_of_another_container_can_be_joined) {
                "user\npid\nipc\nuts\nnet\nrunning\n");
 }
 
+// The second container's cgroup is frozen, which holds its process as it was born.
+Test(namespaces, a_process_with_a_new_user_namespace_is_hidden_in_the_pid_namespace_it_joins) {
+  if (!host_is_cgroup_v2() && access("/sys/fs/cgroup/unified", F_OK) != 0) cr_skip_test("v1 only");
+  Box box;
+  box.script("cp config.json first.json");
+  give_user_namespace(box);
+  box.patch(R"({"mounts": [{"destination": "/dev", "type": "tmpfs"}],
+    "linux": {"cgroupsPath": "/b", "resources": {"unified": {"cgroup.freeze": "1"}}}})");
+  expect_equal(box.script_in_own_cgroups(R"sh(
+    mv config.json second.json; mv first.json config.json; mkdir -p rootfs/{proc,dev,sys}
+    oci run -d --pid-file pid a
+    sed "s#{\"type\":\"pid\"#&,\"path\":\"/proc/$(<pid)/ns/pid\"#" second.json >config.json
+    b=$(ls -d /sys/fs/cgroup/unified 2>/dev/null || echo /sys/fs/cgroup)/b
+    oci run -d b & await grep -q 'frozen 1' $b/cgroup.events
+    oci exec a sh -c 'cat /proc/2/comm; cd /proc/2/root' 2>&1 | grep -oE '^brood-oci$|Permission denied'
+    echo 0 >$b/cgroup.freeze; wait; status b; oci delete -f b)sh",
+                                         {"KEEP_UNIFIED=1"}),
+               "brood-oci\nPermission denied\nrunning\n");
+}
+
+Test(namespaces, only_root_joins_a_pid_namespace_with_a_new_user_namespace) {
+  expect_contains(Box().script(R"sh(
+    cp "$OCI" copy; oci run -d --pid-file pid a; touch joined; rm config.json; chown -R 54321 .
+    mount --bind /proc/$(<pid)/ns/pid joined
+    as_user() { setpriv --reuid 54321 --regid 54321 --clear-groups ./copy --root own "$@"; }
+    as_user spec --rootless
+    sed -i "s#\"type\": \"pid\"#&, \"path\": \"$B/joined\"#" config.json
+    as_user run b)sh"),
+                  "only root can join a pid namespace with a new user namespace");
+}
+
 Test(namespaces, without_a_mount_namespace_the_hosts_is_shared_and_unchanged) {
   Box box;
   box.patch(R"({"hostname": null, "linux": {"namespaces": [{"type": "pid"}, {"type": "ipc"}]}})");
