@@ -6,6 +6,7 @@
 #include <sys/sendfile.h>
 #include <sys/statvfs.h>
 
+#include <array>
 #include <span>
 
 #include "base/files.h"
@@ -17,9 +18,16 @@ namespace {
 
 constexpr int kSeals = F_SEAL_SEAL | F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_WRITE;
 
-bool is_read_only(int file) {
+// Whether this program runs from a view or a copy already. A read-only mount is not enough, since
+// the host may make it writable later. But a file whose path is "/" is the root of a mount that is
+// attached nowhere.
+bool is_out_of_reach(int file) {
   struct statvfs mount {};
-  if (fstatvfs(file, &mount) == 0 && (mount.f_flag & ST_RDONLY) != 0) return true;
+  std::array<char, 2> path{};
+  if (fstatvfs(file, &mount) == 0 && (mount.f_flag & ST_RDONLY) != 0 &&
+      readlink("/proc/self/exe", path.data(), path.size()) == 1) {
+    return true;
+  }
   int seals = fcntl(file, F_GET_SEALS);
   return seals >= 0 && (seals & kSeals) == kSeals;
 }
@@ -94,7 +102,7 @@ Result<Fd> sealed_copy(int file) {
 
 Result<> run_from_read_only_binary(char* const* argv) {
   Fd file = TRY(open_file("/proc/self/exe", O_RDONLY));
-  if (is_read_only(file.get())) {
+  if (is_out_of_reach(file.get())) {
     prctl(PR_SET_NAME, "brood-oci");  // an exec by descriptor may have named it after the number
     return {};
   }

@@ -266,6 +266,14 @@ Test(image, the_runtimes_binary_cannot_be_written_through_a_containers_process) 
                "not copied\nRead-only file system\n");
 }
 
+Test(image, the_runtimes_binary_stays_read_only_when_the_hosts_mount_does_not) {
+  expect_equal(Box().script(R"sh(
+    mkdir usr; cp "$OCI" usr/copy; mount --bind -o ro usr usr
+    usr/copy --root state create --pid-file pid a; exec 7</proc/$(<pid)/exe; oci delete a
+    mount -o remount,bind,rw usr; (: >>/proc/self/fd/7) 2>&1 | grep -o 'Read-only file system')sh"),
+               "Read-only file system\n");
+}
+
 Test(rootless, an_ordinary_user_runs_the_bundle_that_spec_writes) {
   expect_equal(Box().script(R"sh(
     cp "$OCI" copy; rm config.json; chown -R 54321:54321 .
