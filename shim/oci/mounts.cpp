@@ -1,7 +1,9 @@
 #include "shim/oci/mounts.h"
 
+#include <linux/magic.h>
 #include <linux/openat2.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 
 #include <algorithm>
 
@@ -103,16 +105,52 @@ Result<Fd> bind_cgroup(int root, const std::string& source, const std::string& t
   return tree;
 }
 
+bool is_cgroup2(int file) {
+  struct statfs info {};
+  return fstatfs(file, &info) == 0 && info.f_type == CGROUP2_SUPER_MAGIC;
+}
+
+// There, each mount or remount of cgroup2 replaces nsdelegate and its kin for the whole host.
+bool is_in_initial_cgroup_namespace() {
+  constexpr ino_t kInitialCgroupNamespace = 0xEFFFFFFB;
+  struct stat info {};
+  return stat("/proc/self/ns/cgroup", &info) < 0 || info.st_ino == kInitialCgroupNamespace;
+}
+
+// Has the kernel read the options, and mounts nothing.
+Result<> check_cgroup2_options(const Words& settings) {
+  if (settings.empty()) return {};
+  Fd setup = TRY(own(fsopen("cgroup2", FSOPEN_CLOEXEC), "mount cgroup2"));
+  for (const std::string& setting : settings) {
+    TRY(check(fsconfig(setup.get(), FSCONFIG_SET_FLAG, setting.c_str(), nullptr, 0),
+              "cgroup2 option '{}'", printable(setting)));
+  }
+  return {};
+}
+
+// Only a cgroup namespace has a new mount to show. Without one, the runtime's own mount will do.
+Result<Fd> mount_unified(int root, const Config& config, Mount mount) {
+  mount.type = "cgroup2";
+  bool may_mount = !is_in_initial_cgroup_namespace();
+  if (!may_mount || (config.namespaces.listed & CLONE_NEWCGROUP) == 0) {
+    for (const char* name : {".", "unified"}) {
+      std::string source = join_path(cgroups::kMountPoint, name);
+      if (!is_cgroup2(open_file(source, O_PATH).value_or(Fd()).get())) continue;
+      TRY(check_cgroup2_options(mount.settings));
+      return bind_cgroup(root, source, mount.destination, mount);
+    }
+  }
+  if (may_mount) return mount_filesystem(root, config, mount, false);
+  return fail("cgroup2 needs a cgroup namespace, since the host has none under {} to bind",
+              cgroups::kMountPoint);
+}
+
 // The type "cgroup" stands for whatever the host has under /sys/fs/cgroup.
 Result<Fd> mount_cgroups(int root, const Config& config, const cgroups::ContainerGroup& group,
                          const Mount& mount) {
   if (group.places.empty() || group.is_v2()) {
-    // Outside a cgroup namespace, a new mount would reset the options of the host's.
-    if ((config.namespaces.listed & CLONE_NEWCGROUP) != 0 &&
-        access(join_path(cgroups::kMountPoint, "cgroup.controllers").c_str(), F_OK) == 0) {
-      Mount unified = mount;
-      unified.type = "cgroup2";
-      return mount_filesystem(root, config, unified, false);
+    if (access(join_path(cgroups::kMountPoint, "cgroup.controllers").c_str(), F_OK) == 0) {
+      return mount_unified(root, config, mount);
     }
     return bind_cgroup(root, cgroups::kMountPoint, mount.destination, mount);
   }
@@ -136,6 +174,9 @@ Result<Fd> remount(int root, const Mount& mount) {
   Fd target = TRY(sandbox::open_in_root(root, mount.destination, O_PATH));
   TRY(set_attributes(target.get(), mount.attributes, false));
   if (mount.is_bind() || mount.settings.empty()) return target;
+  if (is_cgroup2(target.get()) && is_in_initial_cgroup_namespace()) {
+    return fail("without a cgroup namespace, new options for cgroup2 would change the whole host");
+  }
   Fd setup = TRY(own(fspick(target.get(), "", FSPICK_CLOEXEC | FSPICK_EMPTY_PATH), "remount"));
   TRY(sandbox::configure_filesystem(setup.get(), mount.type, mount.settings,
                                     FSCONFIG_CMD_RECONFIGURE));
@@ -172,12 +213,12 @@ bool propagates_out(const Config& config, const Mount& mount) {
 
 Result<Fd> add_mount(int root, const Config& config, const cgroups::ContainerGroup& group,
                      const Mount& mount, Fd source, bool stay_writable) {
-  bool is_cgroups = mount.type == "cgroup" || (mount.type == "cgroup2" && group.is_v2());
-  Fd tree = TRY(mount.remount     ? remount(root, mount)
-                : mount.is_bind() ? bind(root, mount, std::move(source))
-                : is_cgroups && mount.settings.empty()
-                    ? mount_cgroups(root, config, group, mount)
-                    : mount_filesystem(root, config, mount, stay_writable));
+  bool is_cgroups = mount.type == "cgroup" && mount.settings.empty();
+  Fd tree = TRY(mount.remount             ? remount(root, mount)
+                : mount.is_bind()         ? bind(root, mount, std::move(source))
+                : mount.type == "cgroup2" ? mount_unified(root, config, mount)
+                : is_cgroups              ? mount_cgroups(root, config, group, mount)
+                                          : mount_filesystem(root, config, mount, stay_writable));
   TRY(set_attributes(tree.get(), mount.recursive_attributes, true));
   for (int type : mount.propagation) TRY(set_propagation(tree.get(), type));
   return tree;

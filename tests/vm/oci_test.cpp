@@ -27,6 +27,35 @@ Test(oci_systemd, a_limit_without_a_cgroups_path_stays_in_the_callers_unit) {
       "20\n");
 }
 
+// A failure changes the options of the whole machine, so this must stay in the VM lane.
+Test(oci_mounts, no_mount_of_cgroup2_changes_the_hosts_options) {
+  auto outcome = [](const std::string& mounts, const char* cgroup_namespace = "") {
+    Box box;
+    box.patch(fmt::format(R"({{"hostname": null, "mounts": [{}],
+      "linux": {{"namespaces": [{{"type": "mount"}}, {{"type": "ipc"}}{}]}}}})",
+                          mounts, cgroup_namespace));
+    return box.runs("ls /c/cgroup.procs").script(R"sh(
+      options() { grep -w cgroup2 /proc/mounts; }
+      old=$(options); [[ $old == *nsdelegate* ]] || echo "nothing to lose"
+      oci run a; [ "$(options)" = "$old" ] || echo changed)sh");
+  };
+  auto mount = [](const char* type, const char* options) {
+    return fmt::format(R"({{"destination": "/c", "type": "{}", "options": ["{}"]}})", type,
+                       options);
+  };
+  const char* hosts = R"(, {"type": "cgroup", "path": "/proc/1/ns/cgroup"})";
+  const char* found = "/c/cgroup.procs\n";
+  expect_equal(outcome(mount("cgroup2", "ro")), found);
+  expect_equal(outcome(mount("cgroup2", "ro"), hosts), found);
+  if (host_is_cgroup_v2()) expect_equal(outcome(mount("cgroup", "ro"), hosts), found);
+  expect_equal(outcome(mount("cgroup2", "memory_localevents")), found);
+  expect_contains(outcome(mount("cgroup2", "r0")), "cgroup2 option 'r0'");
+  expect_equal(
+      outcome(mount("cgroup2", "rw") + "," + mount("cgroup2", "remount,memory_localevents")),
+      "brood-oci: mounts[1]: /c: without a cgroup namespace, new options for cgroup2 would "
+      "change the whole host\n");
+}
+
 Test(oci_apparmor, the_payload_and_an_exec_take_the_profile) {
   Box box;
   box.dir().write(
