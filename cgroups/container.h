@@ -52,6 +52,8 @@ struct ContainerGroup {
 
   // All but the device rules. A setting that the host cannot enforce is an error.
   Result<> set_limits(const Resources& resources) const;
+  // The same for each of `changes` in turn. If any part fails, the old values are put back.
+  Result<> update_limits(const std::vector<Resources>& changes) const;
   // Denies every device, and then applies the rules in order. For a new group only.
   Result<> restrict_devices(const std::vector<DeviceRule>& rules) const;
 

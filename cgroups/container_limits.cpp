@@ -15,10 +15,29 @@ using Number = Resources::Number;
 
 std::string or_max(int64_t number) { return number < 0 ? "max" : std::to_string(number); }
 
+// What to write to `file`, which holds `text`, to take back a write of `value`.
+std::string undoing(const std::string& file, std::string_view text, std::string_view value) {
+  std::vector<std::string_view> lines = split(text, '\n');
+  if (file == "memory.oom_control") return std::string(split(lines[0], ' ').back());
+  bool has_keys = file.ends_with("_device") || file.starts_with("io.") || file == "rdma.max" ||
+                  file == "misc.max" || file == "net_prio.ifpriomap";
+  size_t space = value.find(' ');
+  if (!has_keys || space == std::string_view::npos)
+    return text.empty() ? "\n" : std::string(lines[0]);
+  std::string key(value.substr(0, space + 1));
+  for (std::string_view line : lines) {
+    if (line.starts_with(key)) return std::string(line);
+  }
+  // A device that has no setting is not listed.
+  if (file == "io.max") return key + "rbps=max wbps=max riops=max wiops=max";
+  if (file == "io.latency") return key + "target=max";
+  return key + (file.starts_with("io.") || file.starts_with("blkio.bfq.") ? "default" : "0");
+}
+
 // Writes one setting after another, and keeps the first failure.
 class Limiter {
  public:
-  explicit Limiter(const ContainerGroup& group) : group_(group) {}
+  Limiter(const ContainerGroup& group, bool can_undo) : group_(group), can_undo_(can_undo) {}
 
   // Turns to a controller. Returns whether it is to be spelt as on v2.
   bool use(std::string_view v1_name, std::string_view v2_name = "") {
@@ -64,13 +83,41 @@ class Limiter {
     if (!own || !is_within(place_->path, *own)) std::ignore = reach();
   }
 
+  // Has undo() put back what `file` holds now, in whichever part `value` would change.
+  void remember(const std::string& file, const std::string& value = "") {
+    if (!can_undo_ || !outcome_ || !reach()) return;
+    std::string path = join_path(place_->path, file);
+    // One that cannot be read is an action, such as memory.reclaim.
+    if (Result<std::string> text = read_file(path)) {
+      past_.push_back({path, *text, undoing(file, trim(*text), value)});
+    }
+  }
+
+  // Backwards, so that each step leads to a state that the kernel has accepted before.
+  void undo() {
+    for (; !past_.empty(); past_.pop_back()) {
+      const Past& past = past_.back();
+      if (read_file(past.path) == past.text) continue;
+      if (Result<> restored = write_file_at(AT_FDCWD, past.path, past.undoing); !restored) {
+        outcome_.error().message += "; and the old value is lost: " + restored.error().message;
+      }
+    }
+  }
+
   const Result<>& outcome() const { return outcome_; }
 
  private:
+  struct Past {
+    std::string path;
+    std::string text;
+    std::string undoing;
+  };
+
   Result<> write(const std::string& file, const std::string& value) {
     TRY(reach());
     Result<Fd> opened = open_file(join_path(place_->path, file), O_WRONLY);
     if (!opened && opened.error().code == ENOENT) return fail("this kernel has no {}", file);
+    remember(file, value);
     return context(write_all(TRY(std::move(opened)).get(), value), "set {} to '{}'", file,
                    printable(value));
   }
@@ -106,6 +153,8 @@ class Limiter {
   }
 
   const ContainerGroup& group_;
+  bool can_undo_;
+  std::vector<Past> past_;
   const Place* place_ = nullptr;
   std::string controller_;
   std::set<std::string> enabled_;
@@ -247,12 +296,12 @@ void limit_hugepages(Limiter& limiter, const Resources::Pairs& limits) {
   }
 }
 
-}  // namespace
-
-Result<> ContainerGroup::set_limits(const Resources& resources) const {
-  Limiter limiter(*this);
+void limit_all(Limiter& limiter, const ContainerGroup& group, const Resources& resources) {
   (limiter.use("memory") ? limit_memory_v2 : limit_memory_v1)(limiter, resources.memory);
-  (limiter.use("cpu") ? limit_cpu_v2 : limit_cpu_v1)(limiter, resources.cpu);
+  bool cpu_on_v2 = limiter.use("cpu");
+  (cpu_on_v2 ? limit_cpu_v2 : limit_cpu_v1)(limiter, resources.cpu);
+  // A change of this resets the weight.
+  if (resources.cpu.idle) limiter.remember(cpu_on_v2 ? "cpu.weight" : "cpu.shares");
   limiter.set("cpu.idle", "cpu.idle", resources.cpu.idle);
   limiter.use("cpuset");
   if (!resources.cpu.cpus.empty()) limiter.set("cpu.cpus", "cpuset.cpus", resources.cpu.cpus);
@@ -268,13 +317,27 @@ Result<> ContainerGroup::set_limits(const Resources& resources) const {
   limiter.use("rdma");
   limiter.set_each("rdma", "rdma.max", resources.rdma);
   for (const auto& [file, text] : resources.unified) {
-    limiter.refuse("unified", unified() == nullptr, "needs cgroup v2");
+    limiter.refuse("unified", group.unified() == nullptr, "needs cgroup v2");
     limiter.use_unified(file.substr(0, file.find('.')));
     // The kernel reads one line of each write.
     for (std::string_view line : split(trim(text), '\n')) {
       limiter.set("unified." + file, file, line.empty() ? "\n" : std::string(line));
     }
   }
+}
+
+}  // namespace
+
+Result<> ContainerGroup::update_limits(const std::vector<Resources>& changes) const {
+  Limiter limiter(*this, true);
+  for (const Resources& resources : changes) limit_all(limiter, *this, resources);
+  if (!limiter.outcome()) limiter.undo();
+  return limiter.outcome();
+}
+
+Result<> ContainerGroup::set_limits(const Resources& resources) const {
+  Limiter limiter(*this, false);
+  limit_all(limiter, *this, resources);
   // Engines read these figures, and learn of kills for memory, whether or not there is a limit.
   for (const char* name : {"memory", "pids", "cpu", "io"}) {
     if (is_v2() && limiter.outcome()) limiter.count_with(name);

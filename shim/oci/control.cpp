@@ -174,8 +174,7 @@ Result<int> update_command(const Invocation& call) {
       from_file.devices != TRY(container.config()).resources.devices) {
     return fail("linux.resources.devices: cannot change once the container exists");
   }
-  TRY(container.record.group.set_limits(from_file));
-  TRY(container.record.group.set_limits(from_flags));
+  TRY(container.record.group.update_limits({from_file, from_flags}));
   return 0;
 }
 

@@ -24,6 +24,28 @@ Test(resources, limits_are_written_and_can_be_updated) {
                                      "max 134217728 268435456 8388608 512 70000 200000 0\n");
 }
 
+Test(resources, an_update_that_fails_changes_nothing) {
+  Box box;
+  box.patch(R"({"linux": {"cgroupsPath": "/a", "resources": {"pids": {"limit": 20},
+    "memory": {"limit": 33554432, "swap": 50331648},
+    "cpu": {"shares": 512, "quota": 50000, "period": 200000, "burst": 1000}}}})");
+  expect_equal(
+      box.script_in_own_cgroups(R"sh(
+    show() {
+      find /sys/fs/cgroup -regextype egrep -regex '.*/a/.*(max|limit_in_bytes|_us|burst|shares|weight|idle|oom_control|bps_device)' |
+        sort | xargs grep -s ''
+    }
+    try() { oci update "$@" a 2>&1 | grep -oE 'resources.[a-z.]*|is lost'; show | diff old -; }
+    oci create a; show >old; grep -c '/pids.max:20$' old
+    try --cpu-period 100000 --cpu-quota 500
+    try --cpu-quota 60000 --cpu-burst 70000
+    try --memory -1 --cpu-idle 1 --cpuset-cpus 9999
+    IFS=: read -r major minor < <(cat /sys/block/*/dev)
+    echo '{"pids": {"limit": -1}, "blockIO": {"throttleReadBpsDevice":
+      [{"major": '$major', "minor": '$minor', "rate": 4096}]}}' | try -r - --cpu-quota 500)sh"),
+      "1\nresources.cpu.quota\nresources.cpu.burst\nresources.cpu.cpus\nresources.cpu.quota\n");
+}
+
 Test(resources, memory_is_enforced_and_counted) {
   Box box;
   box.patch(
