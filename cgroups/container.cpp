@@ -3,8 +3,10 @@
 #include <linux/magic.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
+#include <sys/xattr.h>
 
 #include <algorithm>
+#include <array>
 #include <csignal>
 
 #include "base/files.h"
@@ -16,6 +18,8 @@
 
 namespace brood::cgroups {
 namespace {
+
+constexpr const char* kMarkAttribute = "user.brood-oci";
 
 bool has_type(const std::string& path, long type) {
   struct statfs info {};
@@ -89,6 +93,12 @@ Result<> ask_freezer(const Place& place, bool frozen) {
   return write_file_at(AT_FDCWD, place.path + "/freezer.state", frozen ? "FROZEN" : "THAWED");
 }
 
+// The place by which a container's processes are found.
+const Place& roster_of(const ContainerGroup& group) {
+  const Place* freezer = group.find("freezer");
+  return freezer ? *freezer : group.places[0];
+}
+
 Result<std::string> cgroup_of(pid_t process, std::string_view controllers) {
   for (const Membership& membership : TRY(memberships_of(std::to_string(process)))) {
     if (membership.controllers == controllers) return membership.path;
@@ -157,6 +167,19 @@ Result<> ContainerGroup::make_v1() const {
   return {};
 }
 
+void ContainerGroup::set_mark() const {
+  if (places.empty()) return;
+  setxattr(roster_of(*this).path.c_str(), kMarkAttribute, mark.data(), mark.size(), 0);
+}
+
+bool ContainerGroup::has_anothers_mark() const {
+  if (places.empty()) return false;
+  std::array<char, 16> found{};
+  ssize_t size =
+      getxattr(roster_of(*this).path.c_str(), kMarkAttribute, found.data(), found.size());
+  return size > 0 && std::string_view(found.data(), size) != mark;
+}
+
 Result<> ContainerGroup::add_to_unified(pid_t process) const {
   if (!unified()) return {};
   return write_file_at(AT_FDCWD, unified()->path + "/cgroup.procs", std::to_string(process));
@@ -164,12 +187,17 @@ Result<> ContainerGroup::add_to_unified(pid_t process) const {
 
 Result<std::vector<pid_t>> ContainerGroup::processes() const {
   if (places.empty()) return fail("the container has no cgroup");
-  const Place* place = find("freezer");
   std::vector<pid_t> pids;
-  TRY(collect_processes((place ? *place : places[0]).path, pids));
+  TRY(collect_processes(roster_of(*this).path, pids));
   std::ranges::sort(pids);
   pids.erase(std::unique(pids.begin(), pids.end()), pids.end());
   return pids;
+}
+
+ContainerGroup ContainerGroup::parent() const {
+  ContainerGroup above = *this;
+  for (Place& place : above.places) place.path = parent_of(place.path);
+  return above;
 }
 
 Result<> ContainerGroup::signal_all(int signal) const {

@@ -36,6 +36,9 @@ using Figure = std::pair<std::string, uint64_t>;
 
 struct ContainerGroup {
   std::vector<Place> places;  // none, for an ordinary user who may make no cgroup
+  // Eight random hexadecimal digits. Once a container has stopped, another may be given the same
+  // path, and this tells the two apart.
+  std::string mark;
 
   // Where `path` leads: from each mount point if it is absolute, or else from the caller's own
   // cgroup. Makes nothing. Leaves out hierarchies that the caller may not write to.
@@ -50,6 +53,10 @@ struct ContainerGroup {
   Result<> make_unified() const;
   Result<> make_v1() const;
 
+  // Leaves `mark` on the cgroup, where the kernel can keep it.
+  void set_mark() const;
+  bool has_anothers_mark() const;
+
   // All but the device rules. A setting that the host cannot enforce is an error.
   Result<> set_limits(const Resources& resources) const;
   // The same for each of `changes` in turn. If any part fails, the old values are put back.
@@ -62,6 +69,8 @@ struct ContainerGroup {
 
   // Those of the groups beneath it too.
   Result<std::vector<pid_t>> processes() const;
+  // The group that this one is in, for processes() to look at.
+  ContainerGroup parent() const;
   Result<> signal_all(int signal) const;
   Result<> set_frozen(bool frozen) const;
   bool is_frozen() const;

@@ -126,7 +126,9 @@ Result<> Container::load() {
             .created = top["created"].text(),
             .unit = top["unit"].text(),
             .chrooted = top["chrooted"].is_true(),
-            .new_keyring = top["newKeyring"].is_true()};
+            .new_keyring = top["newKeyring"].is_true(),
+            .own_pids = top["ownPids"].is_true()};
+  record.group.mark = top["mark"].text();
   for (const Field& place : top["cgroups"].items()) {
     record.group.places.push_back({place["controllers"].text(), place["mount"].absolute_path(),
                                    place["path"].absolute_path(),
@@ -147,7 +149,8 @@ Result<> Container::save_record() const {
   Object top;
   top.text("bundle", record.bundle).text("rootfs", record.rootfs).text("created", record.created);
   top.text("unit", record.unit).flag("chrooted", record.chrooted);
-  top.flag("newKeyring", record.new_keyring);
+  top.flag("newKeyring", record.new_keyring).flag("ownPids", record.own_pids);
+  top.text("mark", record.group.mark);
   for (const cgroups::Place& place : record.group.places) {
     Object item;
     item.text("controllers", place.controllers).text("mount", place.mount);
@@ -215,6 +218,15 @@ Object Container::state(Status status, pid_t pid, const Config* config) const {
   return state;
 }
 
+Result<bool> Container::is_superseded() const {
+  const cgroups::ContainerGroup& group = record.group;
+  if (group.places.empty() || is_alive()) return false;
+  // With no pid on record, the first process of a `create` that was killed may still be there.
+  bool none_survives = record.own_pids && pid_ != 0;
+  if (!none_survives && !group.has_anothers_mark()) return false;
+  return !TRY((record.unit.empty() ? group : group.parent()).processes()).empty();
+}
+
 Result<> Container::kill_and_wait() const {
   if (!is_alive()) return {};
   std::ignore = signal_pidfd(pidfd(), SIGKILL);
@@ -224,9 +236,11 @@ Result<> Container::kill_and_wait() const {
 }
 
 Result<> Container::destroy(const Config* config) {
-  TRY(kill_and_wait());
-  TRY(record.group.remove());
-  if (!record.unit.empty()) TRY(cgroups::systemd::stop_unit(record.unit));
+  if (!TRY(is_superseded())) {
+    TRY(kill_and_wait());
+    TRY(record.group.remove());
+    if (!record.unit.empty()) TRY(cgroups::systemd::stop_unit(record.unit));
+  }
   for (const char* name : {kStartSocket, kProcessFile, kConfigFile, kRecordFile, "draft"}) {
     unlinkat(folder_.get(), name, 0);
   }

@@ -24,6 +24,7 @@ struct Record {
   cgroups::ContainerGroup group;
   bool chrooted = false;  // its root is not that of its mount namespace
   bool new_keyring = true;
+  bool own_pids = false;  // it has a new pid namespace, so nothing outlives its first process
 };
 
 class Container {
@@ -57,6 +58,9 @@ class Container {
 
   // The state as the specification defines it.
   Object state(Status status, pid_t pid, const Config* config) const;
+
+  // Whether it has stopped, and its cgroup or scope now holds processes that are not its own.
+  Result<bool> is_superseded() const;
 
   Result<> kill_and_wait() const;
   // Kills it, undoes all that `create` did, and runs the poststop hooks of `config`.

@@ -110,7 +110,7 @@ Result<int> kill_command(const Invocation& call) {
   const cgroups::ContainerGroup& group = container.record.group;
   // Without a pid namespace of its own, others may outlive the first process.
   if (all && !group.places.empty()) {
-    TRY(group.signal_all(signal));
+    if (!TRY(container.is_superseded())) TRY(group.signal_all(signal));
     return 0;
   }
   if (!container.is_alive()) return not_running(container);

@@ -86,18 +86,20 @@ class Creation {
               .rootfs = config_.root,
               .created = timestamp(),
               .chrooted = (config_.namespaces.fresh & CLONE_NEWNS) == 0,
-              .new_keyring = !request_.no_new_keyring};
+              .new_keyring = !request_.no_new_keyring,
+              .own_pids = (config_.namespaces.fresh & CLONE_NEWPID) != 0};
+    uint32_t salt = 0;
+    TRY(check(getrandom(&salt, sizeof salt, GRND_INSECURE), "choose a cgroup's mark"));
+    group_.mark = fmt::format("{:08x}", salt);
     if (request_.systemd_cgroup) return container_.save_record();
     // The same id may be in use under another --root.
-    uint32_t salt = 0;
-    TRY(check(getrandom(&salt, sizeof salt, GRND_INSECURE), "choose a cgroup's name"));
     return locate_group(config_.cgroups_path.empty()
-                            ? fmt::format("brood-oci-{:.64}-{:08x}", request_.id, salt)
+                            ? fmt::format("brood-oci-{:.64}-{}", request_.id, group_.mark)
                             : config_.cgroups_path);
   }
 
   Result<> locate_group(const std::string& path) {
-    group_ = TRY(context(cgroups::ContainerGroup::locate(path), "linux.cgroupsPath"));
+    group_.places = TRY(context(cgroups::ContainerGroup::locate(path), "linux.cgroupsPath")).places;
     if (group_.places.empty() && !config_.cgroups_path.empty()) {
       return fail("linux.cgroupsPath: this user may not make the cgroup {}", path);
     }
@@ -161,6 +163,7 @@ class Creation {
     }
     if (request_.systemd_cgroup) TRY(enter_scope(child.pid()));
     TRY(group_.make_v1());
+    group_.set_mark();
     message::Proceed given;
     given.cgroups = TRY(admit(container_, child));
     TRY(group_.set_limits(config_.resources));

@@ -85,7 +85,9 @@ Result<int> ps_command(const Invocation& call) {
   Container container = TRY(Container::open(call.root, TRY(call.parse({format_flag(json)}))[0]));
   Words pids;
   std::vector<Words> rows = {{"PID", "CMD"}};
-  for (pid_t pid : TRY(container.record.group.processes())) {
+  std::vector<pid_t> members = TRY(container.record.group.processes());
+  if (TRY(container.is_superseded())) members.clear();
+  for (pid_t pid : members) {
     rows.push_back({pids.emplace_back(std::to_string(pid)), json ? "" : command_line_of(pid)});
   }
   return print(json ? fmt::format("[{}]\n", join(pids, ",")) : cli::format_table(rows));

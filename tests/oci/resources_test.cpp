@@ -84,6 +84,27 @@ Test(resources, a_cgroup_in_use_is_refused_and_one_that_was_there_stays) {
   expect_contains(said, "holds processes already\nrunning\n1\n");
 }
 
+Test(resources, a_stopped_container_leaves_alone_the_next_one_in_its_cgroup) {
+  Box box;
+  box.patch(R"({"linux": {"cgroupsPath": "/x"}})");
+  const char* script = R"sh(
+    oci run -d a; oci kill a KILL; await is a stopped; oci run -d b
+    oci ps -f json a; oci kill --all a KILL; oci delete a; oci exec b echo alive)sh";
+  expect_equal(box.script_in_own_cgroups(script), "[]\nalive\n");
+  box.patch(R"({"hostname": null, "linux": {"namespaces": [{"type": "mount"}, {"type": "ipc"}]}})");
+  expect_equal(box.script_in_own_cgroups(script), "[]\nalive\n");
+}
+
+Test(resources, a_stopped_container_leaves_alone_what_another_program_put_in_its_cgroup) {
+  Box box;
+  box.patch(R"({"linux": {"cgroupsPath": "/x"}})").runs("true");
+  expect_equal(box.script_in_own_cgroups(R"sh(
+    oci run --keep a; sleep 300 &
+    for x in $(find /sys/fs/cgroup -name x); do echo $! >$x/cgroup.procs; done
+    oci kill --all a KILL; oci delete a; kill $!; wait $!; echo $?)sh"),
+               "143\n");
+}
+
 Test(resources, a_hybrid_host_puts_processes_in_the_unified_hierarchy_too) {
   if (!host_is_cgroup_v2() && access("/sys/fs/cgroup/unified", F_OK) != 0) cr_skip_test("v1 only");
   Box box;

@@ -18,6 +18,16 @@ Test(oci_systemd, a_container_gets_a_scope_whose_limits_outlast_a_reload) {
                "systemd: \nrunning\ninactive\ncreated\n");
 }
 
+Test(oci_systemd, a_stopped_container_leaves_alone_the_next_scope_of_the_same_name) {
+  Box box;
+  box.patch(R"({"linux": {"cgroupsPath": "machine.slice:test:reused"}})");
+  expect_equal(box.script(R"sh(
+    is_gone() { [ "$(systemctl show -P LoadState test-reused.scope)" = not-found ]; }
+    oci --systemd-cgroup run -d a; oci kill a KILL; await is_gone; oci --systemd-cgroup run -d b
+    oci delete a; oci exec b echo alive; systemctl is-active test-reused.scope)sh"),
+               "alive\nactive\n");
+}
+
 Test(oci_systemd, a_limit_without_a_cgroups_path_stays_in_the_callers_unit) {
   Box box;
   box.patch(R"({"linux": {"resources": {"pids": {"limit": 20}}}})")
