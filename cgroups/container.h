@@ -61,8 +61,11 @@ struct ContainerGroup {
   Result<> set_limits(const Resources& resources) const;
   // The same for each of `changes` in turn. If any part fails, the old values are put back.
   Result<> update_limits(const std::vector<Resources>& changes) const;
-  // Denies every device, and then applies the rules in order. For a new group only.
+  // Denies every device, and then applies the rules in order. For a group with no running
+  // container.
   Result<> restrict_devices(const std::vector<DeviceRule>& rules) const;
+  // Takes its BPF program off a cgroup that outlasts it.
+  Result<> release_devices() const;
 
   // Moves a process in. This takes a lock of the whole system, and can take milliseconds.
   Result<> add_to_unified(pid_t process) const;

@@ -115,23 +115,81 @@ std::vector<bpf_insn> compile(bool by_default, const Rules& rules) {
   return code;
 }
 
-Result<> attach_program(const Place& place, const std::vector<bpf_insn>& code) {
+// A program's name is this and its container's mark, so that it can be found again.
+constexpr std::string_view kNamePrefix = "brood_";
+
+// The kernel wants every byte that a command does not use to be zero.
+bpf_attr empty_request() {
   bpf_attr request;
   std::memset(&request, 0, sizeof request);
+  return request;
+}
+
+long bpf(bpf_cmd command, bpf_attr& request) {
+  return syscall(SYS_bpf, command, &request, sizeof request);
+}
+
+Result<Fd> load_program(const std::vector<bpf_insn>& code, const std::string& name) {
+  bpf_attr request = empty_request();
   request.prog_type = BPF_PROG_TYPE_CGROUP_DEVICE;
   request.insns = reinterpret_cast<uintptr_t>(code.data());
   request.insn_cnt = code.size();
   request.license = reinterpret_cast<uintptr_t>("Apache-2.0");
-  Fd program = TRY(own(syscall(SYS_bpf, BPF_PROG_LOAD, &request, sizeof request), "load BPF"));
+  name.copy(request.prog_name, sizeof request.prog_name - 1);
+  return own(bpf(BPF_PROG_LOAD, request), "load BPF");
+}
 
-  Fd directory = TRY(open_file(place.path, O_RDONLY | O_DIRECTORY));
-  std::memset(&request, 0, sizeof request);
-  request.target_fd = directory.get();
-  request.attach_bpf_fd = program.get();
+bpf_attr attachment(int cgroup, int program) {
+  bpf_attr request = empty_request();
+  request.target_fd = cgroup;
+  request.attach_bpf_fd = program;
   request.attach_type = BPF_CGROUP_DEVICE;
+  return request;
+}
+
+Result<> attach(int cgroup, int program) {
+  bpf_attr request = attachment(cgroup, program);
   request.attach_flags = BPF_F_ALLOW_MULTI;  // a program further down can then only deny more
-  TRY(check(syscall(SYS_bpf, BPF_PROG_ATTACH, &request, sizeof request), "attach BPF"));
+  TRY(check(bpf(BPF_PROG_ATTACH, request), "attach BPF"));
   return {};
+}
+
+Result<> detach(int cgroup, const std::vector<Fd>& programs) {
+  for (const Fd& program : programs) {
+    bpf_attr request = attachment(cgroup, program.get());
+    if (bpf(BPF_PROG_DETACH, request) < 0 && errno != ENOENT) return fail_errno("detach BPF");
+  }
+  return {};
+}
+
+// The cgroup's device programs whose names begin with `start`.
+Result<std::vector<Fd>> programs_named(int cgroup, std::string_view start) {
+  std::vector<uint32_t> ids(64);  // the most that a cgroup can have
+  bpf_attr request = empty_request();
+  request.query.target_fd = cgroup;
+  request.query.attach_type = BPF_CGROUP_DEVICE;
+  request.query.prog_ids = reinterpret_cast<uintptr_t>(ids.data());
+  request.query.prog_cnt = ids.size();
+  TRY(check(bpf(BPF_PROG_QUERY, request), "list BPF programs"));
+  ids.resize(request.query.prog_cnt);
+
+  std::vector<Fd> programs;
+  for (uint32_t id : ids) {
+    request = empty_request();
+    request.prog_id = id;
+    Result<Fd> opened = own(bpf(BPF_PROG_GET_FD_BY_ID, request), "open BPF program {}", id);
+    // It has just gone, or a security module keeps it from the runtime, whose it then is not.
+    if (!opened && (opened.error().code == ENOENT || opened.error().code == EACCES)) continue;
+    Fd program = TRY(std::move(opened));
+    bpf_prog_info info{};
+    request = empty_request();
+    request.info.bpf_fd = program.get();
+    request.info.info_len = offsetof(bpf_prog_info, name) + sizeof info.name;
+    request.info.info = reinterpret_cast<uintptr_t>(&info);
+    TRY(check(bpf(BPF_OBJ_GET_INFO_BY_FD, request), "read BPF program {}", id));
+    if (std::string_view(info.name).starts_with(start)) programs.push_back(std::move(program));
+  }
+  return programs;
 }
 
 }  // namespace
@@ -143,9 +201,27 @@ Result<> ContainerGroup::restrict_devices(const Rules& rules) const {
   auto last = std::find_if(rules.rbegin(), rules.rend(), covers_everything);
   bool by_default = last != rules.rend() && last->allow;
   Rules rest(last.base(), rules.end());
-  if (by_default && std::ranges::all_of(rest, &DeviceRule::allow)) return {};
-  if (place->is_unified()) return attach_program(*place, compile(by_default, rest));
-  return write_list(*place, by_default, rest);
+  bool allows_all = by_default && std::ranges::all_of(rest, &DeviceRule::allow);
+  if (!place->is_unified()) return allows_all ? Result<>() : write_list(*place, by_default, rest);
+
+  // A stopped container's program goes too, but only once the new one is in force.
+  Fd cgroup = TRY(open_file(place->path, O_RDONLY | O_DIRECTORY));
+  std::vector<Fd> stale;
+  if (!place->is_ours()) stale = TRY(programs_named(cgroup.get(), kNamePrefix));
+  if (!allows_all) {
+    Fd program = TRY(load_program(compile(by_default, rest), std::string(kNamePrefix) + mark));
+    TRY(attach(cgroup.get(), program.get()));
+  }
+  return detach(cgroup.get(), stale);
+}
+
+Result<> ContainerGroup::release_devices() const {
+  const Place* place = find("devices");
+  if (!place || !place->is_unified() || mark.empty()) return {};
+  Result<Fd> opened = open_file(place->path, O_RDONLY | O_DIRECTORY);
+  if (!opened && opened.error().code == ENOENT) return {};
+  Fd cgroup = TRY(std::move(opened));
+  return detach(cgroup.get(), TRY(programs_named(cgroup.get(), std::string(kNamePrefix) + mark)));
 }
 
 }  // namespace brood::cgroups

@@ -15,6 +15,7 @@
 #include "cgroups/systemd.h"
 #include "shim/oci/hooks.h"
 #include "shim/oci/log.h"
+#include "shim/oci/namespaces.h"
 
 namespace brood::oci {
 namespace {
@@ -240,6 +241,9 @@ Result<> Container::destroy(const Config* config) {
     TRY(kill_and_wait());
     TRY(record.group.remove());
     if (!record.unit.empty()) TRY(cgroups::systemd::stop_unit(record.unit));
+  }
+  if (Result<> released = is_host_root() ? record.group.release_devices() : Result<>(); !released) {
+    log_warning("linux.resources.devices: " + released.error().message);
   }
   for (const char* name : {kStartSocket, kProcessFile, kConfigFile, kRecordFile, "draft"}) {
     unlinkat(folder_.get(), name, 0);

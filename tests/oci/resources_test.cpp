@@ -169,3 +169,19 @@ Test(devices, rules_decide_each_kind_of_access_in_order) {
     expect_contains(hole, "cgroup v1 cannot deny 'c 10:200 w' after allowing 'c 10:* rwm'");
   }
 }
+
+Test(devices, a_cgroup_that_was_there_keeps_no_rules_for_the_next_container) {
+  Box box;
+  box.add("/linux/devices", R"({"path": "/dev/probe", "type": "c", "major": 10, "minor": 200})");
+  box.patch(R"({"linux": {"cgroupsPath": "/old", "resources": {"devices": [{"allow": false}]}}})");
+  box.runs("(: </dev/probe) 2>&1 | grep -c 'not permitted'").script("cp config.json deny.json");
+  box.patch(R"({"linux": {"resources": {"devices": null}}})").script("cp config.json allow.json");
+  expect_equal(box.script_in_own_cgroups(R"sh(
+    old=$(ls -d /sys/fs/cgroup/devices 2>/dev/null || echo /sys/fs/cgroup)/old; mkdir $old
+    run() { cp $1.json config.json; oci run "${@:2}"; }
+    run deny a; run allow a; run deny --keep a; run allow b; oci delete a
+    run deny a; mknod probe c 10 200
+    # v1 has one list, which stays as it was last written.
+    [ -e $old/devices.list ] || (echo 0 >$old/cgroup.procs; : <probe) 2>&1 | grep 'not permitted')sh"),
+               "1\n0\n1\n0\n1\n");
+}
