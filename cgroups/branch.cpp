@@ -203,15 +203,15 @@ Lacks Branch::lacks() const {
 }
 
 Result<std::unique_ptr<Group>> claim_group() {
+  std::string name = TRY(new_daemon_name());
   std::unique_ptr<Home> home = TRY(find_home());
   // Each hierarchy by itself: Broods that share a cgroup in one may be apart in another.
   for (size_t hierarchy = 0; hierarchy < home->layout.hierarchies.size(); ++hierarchy) {
     if (Result<Fd> directory = home->open(hierarchy)) sweep(directory->get());
   }
-  std::string name = TRY(new_daemon_name());
   Limits ceilings = home->left_behind;
   auto group = std::make_unique<Branch>(std::move(home), name);
-  TRY(group->establish(ceilings));
+  TRY(insist_on(ceilings, group->establish(ceilings)));
   return group;
 }
 

@@ -101,6 +101,8 @@ class Group {
 // left there. Call it before starting threads or children, and before entering a user namespace.
 // On v2 it may move the caller to a leaf or to a new systemd scope: see docs/cgroups.md.
 Result<std::unique_ptr<Group>> claim_group();
+// The code of its error if the caller has moved and has lost limits by that. No job may then run.
+constexpr int kEscapedLimits = ENOTRECOVERABLE;
 
 // A group that leaves out the limits in `lacks` instead of failing, for a caller that has settled
 // which jobs may run without them. `group` may be null if it lacks them all.

@@ -79,8 +79,29 @@ void tighten(Limits& limits, const std::string& path) {
     limits.cpuset = read("/cpuset.cpus.effective");
 }
 
+// For a cgroup and each one above it, the limits that are lost by leaving that one.
+std::vector<std::pair<std::string, Limits>> limits_above(const Hierarchy& hierarchy) {
+  std::vector<std::pair<std::string, Limits>> levels;
+  Limits limits;
+  for (std::string cgroup = hierarchy.home; !cgroup.empty(); cgroup.resize(cgroup.rfind('/'))) {
+    tighten(limits, hierarchy.mount + cgroup);
+    levels.emplace_back(cgroup, limits);
+  }
+  return levels;
+}
+
+// The CPUs of a cgroup are those of the nearest one that has the controller.
+std::string cpus_at(const Hierarchy& hierarchy) {
+  for (std::string cgroup = hierarchy.home;; cgroup.resize(cgroup.rfind('/'))) {
+    Result<std::string> cpus = read_file(hierarchy.mount + cgroup + "/cpuset.cpus.effective");
+    if (cpus || cgroup.empty()) return std::string(trim(cpus.value_or("")));
+  }
+}
+
 Result<> move_to_new_scope(Home& home) {
   Hierarchy old = home.layout.hierarchies[0];
+  // Read first, since systemd removes a unit that has lost its last process.
+  auto levels = limits_above(old);
   systemd::Scope scope{.name = TRY(new_daemon_name()) + ".scope"};
   scope.description = "Brood";
   if (geteuid() == 0) scope.slice = slice_of(old.home);
@@ -95,13 +116,17 @@ Result<> move_to_new_scope(Home& home) {
             ? "start dbus.service"
             : "install dbus-user-session and log in again or use loginctl enable-linger");
   }
+  if (!levels.empty()) home.left_behind = levels.back().second;  // until it knows where it is
   home.layout = TRY(find_layout());
   const std::string& now = home.layout.hierarchies[0].home;
-  if (!now.ends_with(scope.name)) return fail("systemd did not move Brood to {}", scope.name);
-  for (std::string left = old.home; !(now + "/").starts_with(left + "/");
-       left.resize(left.rfind('/'))) {
-    tighten(home.left_behind, old.mount + left);
+  home.left_behind = {};
+  for (const auto& [cgroup, limits] : levels) {
+    if (!(now + "/").starts_with(cgroup + "/")) home.left_behind = limits;
   }
+  // One that narrows nothing is not worth a controller that few users are given.
+  if (home.left_behind.cpuset == cpus_at(home.layout.hierarchies[0]))
+    home.left_behind.cpuset.reset();
+  if (!now.ends_with(scope.name)) return fail("systemd did not move Brood to {}", scope.name);
   return {};
 }
 
@@ -142,8 +167,17 @@ Result<CpuSet> Home::cpus() const {
 Result<std::unique_ptr<Home>> find_home() {
   auto home = std::make_unique<Home>();
   home->layout = TRY(find_layout());
-  if (home->layout.unified) TRY(settle_in_v2(*home));
+  if (home->layout.unified) TRY(insist_on(home->left_behind, settle_in_v2(*home)));
   return home;
+}
+
+Result<> insist_on(const Limits& left_behind, Result<> step) {
+  if (step || left_behind == Limits{}) return step;
+  return Failure(Error{
+      "Brood had to leave the cgroup that it was started in, and cannot keep that cgroup's limits "
+      "(a unit with Delegate=yes need not be left): " +
+          step.error().message,
+      kEscapedLimits});
 }
 
 }  // namespace brood::cgroups

@@ -28,4 +28,7 @@ struct Home {
 // On v2 this may move the caller: to a leaf of its cgroup, or to a new scope.
 Result<std::unique_ptr<Home>> find_home();
 
+// Turns the failure of a step into kEscapedLimits, if there are limits that depend on it.
+Result<> insist_on(const Limits& left_behind, Result<> step);
+
 }  // namespace brood::cgroups

@@ -37,6 +37,7 @@ Result<Platform> Platform::settle(ProtectionSet waived) {
   bool hosts_root = is_the_hosts_root();
   Platform platform(waived);
   platform.claim_cgroup();
+  TRY(platform.kept_limits);
   TRY(platform.gain_privilege());
   if (!platform.uids_.has_every_id()) TRY(check_proc());
 
@@ -52,6 +53,9 @@ Result<Platform> Platform::settle(ProtectionSet waived) {
 
 void Platform::claim_cgroup() {
   Result<std::unique_ptr<cgroups::Group>> claimed = cgroups::claim_group();
+  if (!claimed && claimed.error().code == cgroups::kEscapedLimits) {
+    kept_limits = Failure(claimed.error());
+  }
   cgroups::Lacks lacks =
       claimed ? (*claimed)->lacks() : cgroups::Lacks::all(claimed.error().message);
   const std::pair<Protection, const std::optional<std::string>&> causes[] = {

@@ -7,6 +7,7 @@
 #include "cgroups/directories.h"
 #include "cgroups/systemd.h"
 #include "tests/cgroups/member.h"
+#include "tests/support/command.h"
 #include "tests/support/expect.h"
 
 namespace brood::test {
@@ -84,6 +85,33 @@ Test(placement, the_limits_of_a_cgroup_that_is_left_still_bind_jobs) {
   expect_equal(must(read_file(directories_of(*job)[0] + "/../cpu.max")), "70000 100000\n");
   expect_equal(Member(*job, count_forks).wait(), 7);
   expect_equal(Member(*job, [] { return touch_memory(96 * kMiB); }).wait(), 128 + SIGKILL);
+}
+
+// Root sets the scene, so this is not in the suite that an ordinary user runs too.
+Test(placement_by_root, a_user_who_cannot_keep_the_cpuset_that_is_left_runs_no_job) {
+  auto restart_manager_with = [](const char* controllers) {
+    shell(fmt::format(R"sh(unit=user@$(id -u tester).service; mkdir -p /run/systemd/system/$unit.d
+      printf '[Service]\nDelegate=\nDelegate={}\n' >/run/systemd/system/$unit.d/test.conf
+      systemctl stop $unit; systemctl daemon-reload; systemctl start $unit)sh",
+                      controllers));
+  };
+  auto run_on = [](const std::string& cpus) {
+    return Command({"systemd-run", "--quiet", "--scope", "--property=AllowedCPUs=" + cpus,
+                    "--property=MemoryMax=200M", "setpriv", "--reuid=tester", "--regid=tester",
+                    "--clear-groups", built("bin/brood"), "run", "--", "/bin/echo", "ran"})
+        .finish();
+  };
+  restart_manager_with("cpu memory pids");
+  Finished narrow = run_on("0");
+  Finished wide = run_on(std::string(trim(must(read_file("/sys/devices/system/cpu/online")))));
+  restart_manager_with("cpu cpuset memory pids");
+  Finished delegated = run_on("0");
+
+  expect_contains(narrow.err, "cannot keep that cgroup's limits");
+  expect_contains(narrow.err, "add cpuset to Delegate=");
+  expect_equal(narrow.out, "");
+  expect_equal(wide.out + wide.err, "ran\n");
+  expect_equal(delegated.out + delegated.err, "ran\n");
 }
 
 Test(placement, a_unit_that_is_brood_alone_is_kept) {
