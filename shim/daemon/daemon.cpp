@@ -64,6 +64,7 @@ class Daemon {
       : settings_(std::move(settings)), one_shot_(static_cast<bool>(settings_.only_client)) {}
 
   Result<> run() {
+    if (!one_shot_) drop_lines_that_are_not_read();
     TRY(set_up());
     Result<> served = host_->loop->run_until(
         [this] { return stop_signals_ > 0 || failure_ || (one_shot_ && !server_->has_clients()); });

@@ -47,8 +47,15 @@ std::string log_line_of(const Record& record) {
   return line.dump(-1, ' ', true, Line::error_handler_t::replace) + '\n';
 }
 
-Result<> write_log(const std::vector<Record>& records, uint64_t dropped) {
-  for (const Record& record : records) TRY(write_all(STDERR_FILENO, log_line_of(record)));
+Result<> write_log(const std::vector<Record>& records, uint64_t dropped,
+                   const std::atomic<bool>& stopping) {
+  for (const Record& record : records) {
+    while (!log_has_room()) {
+      if (stopping) return {};
+      std::this_thread::sleep_for(kLogDelay);
+    }
+    TRY(write_all(STDERR_FILENO, log_line_of(record)));
+  }
   if (dropped > 0) log("{} jobs were not logged, because the log was not being read", dropped);
   return {};
 }
@@ -69,6 +76,7 @@ Result<std::unique_ptr<Telemetry>> Telemetry::make(events::Loop& loop, Settings 
 }
 
 Telemetry::~Telemetry() {
+  stopping_ = true;
   if (!unlogged_.empty()) flush_log();
 }
 
@@ -81,14 +89,14 @@ void Telemetry::record(Record record) {
 }
 
 void Telemetry::flush_log() {
-  flushing_ =
-      writer_->run([records = std::exchange(unlogged_, {}),
-                    dropped = std::exchange(dropped_, 0)] { return write_log(records, dropped); },
-                   [this](const Result<>& /*nowhere to report it*/) {
-                     flushing_ = {};
-                     if (!unlogged_.empty())
-                       flushing_ = loop_.after(kLogDelay, [this] { flush_log(); });
-                   });
+  flushing_ = writer_->run(
+      [this, records = std::exchange(unlogged_, {}), dropped = std::exchange(dropped_, 0)] {
+        return write_log(records, dropped, stopping_);
+      },
+      [this](const Result<>& /*nowhere to report it*/) {
+        flushing_ = {};
+        if (!unlogged_.empty()) flushing_ = loop_.after(kLogDelay, [this] { flush_log(); });
+      });
 }
 
 void Telemetry::publish_metrics() {

@@ -2,6 +2,7 @@
 // Files are written on a thread of its own, since a log's reader or a disk may stall.
 #pragma once
 
+#include <atomic>
 #include <functional>
 #include <memory>
 
@@ -21,7 +22,7 @@ class Telemetry {
 
   static Result<std::unique_ptr<Telemetry>> make(events::Loop& loop, Settings settings,
                                                  StatusSource status);
-  // Writes the lines that are still waiting.
+  // Writes the lines that are still waiting, if the log is being read.
   ~Telemetry();
 
   void record(Record record);
@@ -41,6 +42,7 @@ class Telemetry {
 
   std::vector<Record> unlogged_;
   uint64_t dropped_ = 0;
+  std::atomic<bool> stopping_ = false;
   events::Subscription flushing_;    // a timer, then the write
   events::Subscription publishing_;  // likewise
   std::unique_ptr<events::Worker> writer_;

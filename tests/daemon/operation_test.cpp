@@ -1,6 +1,11 @@
 // What an operator sees: metrics, the log, --explain, and a job at a terminal.
 
+#include <poll.h>
+#include <sys/wait.h>
+
 #include "base/files.h"
+#include "base/process.h"
+#include "base/sockets.h"
 #include "base/text.h"
 #include "tests/support/site.h"
 
@@ -120,6 +125,28 @@ Test(log, each_job_is_one_line_of_json_whatever_its_arguments_hold) {
   expect_equal(first.text("tenant") + first.text("verdict") + first.text("argv/1"),
                "aok" + hostile);
   expect_contains(Message(lines[1]).text("message"), "workdir /missing");
+}
+
+Test(log, one_that_nobody_reads_stops_neither_jobs_nor_the_shutdown) {
+  Site site;
+  Pipe unread = must(make_pipe());
+  pid_t daemon = must(spawn({.argv = {built("bin/brood"), "serve", site.write("site.rc", ""),
+                                      "--socket", site.socket(), "--state", site.path("state")},
+                             .fds = {-1, -1, unread.write.get()}}));
+  wait_for([&] { return connect_unix(site.socket()).has_value(); }, "the daemon");
+  Client client = site.connect();
+  pollfd room{unread.write.get(), POLLOUT, 0};
+  while (poll(&room, 1, 0) > 0) client.run({"true", std::string(500, 'x')});
+  for (int i = 0; i < 10; ++i) client.run({"true", std::string(500, 'x')});
+
+  // The daemon has something to say about this.
+  for (pid_t builder : children_named(daemon, "brood-builder")) kill(builder, SIGKILL);
+  for (int i = 0; i < 5; ++i) expect_equal(client.run({"true"}).text("verdict"), "ok");
+  kill(daemon, SIGTERM);
+  wait_for([&] { return !is_running(daemon); }, "the daemon to stop");
+  int status = -1;
+  waitpid(daemon, &status, 0);
+  expect_equal(status, 0);
 }
 
 Test(log, preloading_reports_its_progress) {
