@@ -111,6 +111,7 @@ Result<> try_quota(const Platform& host) {
 bool examine_platform(Report& report) {
   Platform host({});
   host.claim_cgroup();
+  if (!host.kept_limits) return report.add(Need::kAlways, "limits", host.kept_limits);
   Result<> privileged = host.gain_privilege();
   report.add(Need::kAlways, "privilege", privileged,
              host.is_rootless() ? "in a user namespace" : "root");
