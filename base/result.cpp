@@ -12,4 +12,6 @@ std::string errno_text(int code) {
   return text;
 }
 
+Failure detail::pass_on(Error& error) { return Failure(std::move(error)); }
+
 }  // namespace brood

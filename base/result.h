@@ -23,21 +23,24 @@ using Failure = tl::unexpected<Error>;
 // The text of an errno, in lower case: "no such file or directory".
 std::string errno_text(int code);
 
+// Moves the code that handles errors out of line. A fork pays for every page of code that it runs.
+#define BROOD_COLD [[gnu::cold, gnu::noinline]]
+
 template <class... Args>
-Failure fail(fmt::format_string<Args...> text, Args&&... args) {
+BROOD_COLD Failure fail(fmt::format_string<Args...> text, Args&&... args) {
   return Failure(Error{fmt::format(text, std::forward<Args>(args)...)});
 }
 
 // "TEXT: ERRNO TEXT", for a code that a call returned.
 template <class... Args>
-Failure fail_code(int code, fmt::format_string<Args...> text, Args&&... args) {
+BROOD_COLD Failure fail_code(int code, fmt::format_string<Args...> text, Args&&... args) {
   return Failure(
       Error{fmt::format(text, std::forward<Args>(args)...) + ": " + errno_text(code), code});
 }
 
 // "TEXT: ERRNO TEXT", for the current errno.
 template <class... Args>
-Failure fail_errno(fmt::format_string<Args...> text, Args&&... args) {
+BROOD_COLD Failure fail_errno(fmt::format_string<Args...> text, Args&&... args) {
   return fail_code(errno, text, std::forward<Args>(args)...);
 }
 
@@ -48,33 +51,38 @@ template <class T, class... Args>
   return returned;
 }
 
-// Puts "TEXT: " before the message of a failed result.
-template <class T, class... Args>
-[[nodiscard]] Result<T> context(Result<T> result, fmt::format_string<Args...> text,
-                                Args&&... args) {
-  if (!result) {
-    result.error().message.insert(0, fmt::format(text, std::forward<Args>(args)...) + ": ");
-  }
-  return result;
+namespace detail {
+template <class... Args>
+BROOD_COLD void prefix(Error& error, fmt::format_string<Args...> text, Args&&... args) {
+  error.message.insert(0, fmt::format(text, std::forward<Args>(args)...) + ": ");
 }
 
-namespace detail {
+BROOD_COLD Failure pass_on(Error& error);
+
 template <class T>
 T unwrap(Result<T>&& result) {
   if constexpr (!std::is_void_v<T>) return std::move(*result);
 }
 }  // namespace detail
 
+// Puts "TEXT: " before the message of a failed result.
+template <class T, class... Args>
+[[nodiscard]] Result<T> context(Result<T> result, fmt::format_string<Args...> text,
+                                Args&&... args) {
+  if (!result) detail::prefix(result.error(), text, std::forward<Args>(args)...);
+  return result;
+}
+
 }  // namespace brood
 
 // Yields the value of a Result, or returns its error from the enclosing function.
 // GCC leaks finished members when this returns from inside a braced initializer: use it before one.
 #define TRY(...) BROOD_TRY(BROOD_JOIN(tried_, __COUNTER__), __VA_ARGS__)
-#define BROOD_TRY(name, ...)                                       \
-  ({                                                               \
-    auto name = (__VA_ARGS__);                                     \
-    if (!name) return ::brood::Failure(std::move((name).error())); \
-    ::brood::detail::unwrap(std::move(name));                      \
+#define BROOD_TRY(name, ...)                                    \
+  ({                                                            \
+    auto name = (__VA_ARGS__);                                  \
+    if (!name) return ::brood::detail::pass_on((name).error()); \
+    ::brood::detail::unwrap(std::move(name));                   \
   })
 #define BROOD_JOIN(a, b) BROOD_JOIN_EXPANDED(a, b)
 #define BROOD_JOIN_EXPANDED(a, b) a##b
