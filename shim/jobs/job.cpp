@@ -28,7 +28,8 @@ Job::Job(pool::Host& host, Tenants& tenants, std::string id, Order order, Observ
 // By now the verdict is on its way, so this is the time to make ready for the next job.
 Job::~Job() {
   if (!have_.sandbox) return;
-  order_.zygote->pool().refill();
+  watchdog_.reset();
+  order_.zygote->pool().give_back(std::move(have_.sandbox));
   if (have_.tenant) have_.tenant->restock(plan::cgroup_limits(order_.description));
 }
 

@@ -18,6 +18,17 @@ constexpr size_t kMostBuildingCustom = 2;
 constexpr auto kRefillDelay = 10ms;
 constexpr auto kShrinkInterval = 5s;
 
+// The kernel tends to wake a client on the daemon's own CPU. This leaves it time to read its
+// verdict.
+constexpr auto kClientsTurn = 150us;
+
+// For a sandbox whose job is over.
+class Nobody final : public Sandbox::Owner {
+  void on_ready(Sandbox& /*sandbox*/) override {}
+  void on_failure(Sandbox& /*sandbox*/, const std::string& /*cause*/) override {}
+  void on_exit(Sandbox& /*sandbox*/, std::optional<events::Exit> /*exit*/) override {}
+};
+
 // A spare may be lost by chance, as to the OOM killer. This many in a row is no chance.
 constexpr int kFailuresTolerated = 3;
 
@@ -42,6 +53,7 @@ void Pool::open(SharedBlueprint blueprint, pid_t zygote, bool prove) {
 void Pool::close() {
   blueprint_ = nullptr;
   proving_ = false;
+  spent_.clear();
   parked_.clear();
   building_custom_ = 0;
   for (auto& [id, building] : std::exchange(building_, {})) {
@@ -81,6 +93,18 @@ events::Subscription Pool::wait(const std::string& tenant, SharedBlueprint custo
   auto place =
       std::make_shared<events::Subscription>(orders_.push(tenant, {std::move(custom), shared}));
   return events::Subscription([shared, place] {});  // holds both until it ends
+}
+
+void Pool::give_back(std::unique_ptr<Sandbox> spent) {
+  static Nobody nobody;
+  if (!waiting_.empty() || !blueprint_) return refill();
+  spent->hand_to(nobody);
+  spent_.push_back(std::move(spent));
+  if (spent_.size() > 1) return;
+  spent_timer_ = host_.loop->after(kClientsTurn, [this] {
+    spent_.clear();
+    refill();
+  });
 }
 
 void Pool::refill() {

@@ -38,7 +38,8 @@ class Pool final : Sandbox::Owner {
   // Waits, in turn with other tenants, for the next spare; with `custom`, for one made to order.
   [[nodiscard]] events::Subscription wait(const std::string& tenant, SharedBlueprint custom,
                                           Taker taker);
-  void refill();
+  // Takes down the sandbox of a job that is over, and refills.
+  void give_back(std::unique_ptr<Sandbox> spent);
 
   // From now on, it makes spares only for requests that wait.
   void retire();
@@ -61,6 +62,7 @@ class Pool final : Sandbox::Owner {
   void on_failure(Sandbox& sandbox, const std::string& cause) override;
   void on_exit(Sandbox& sandbox, std::optional<events::Exit> exit) override;
 
+  void refill();
   void start_building(std::optional<Order> order);
   Building finish_building(const Sandbox& sandbox);
   void note_failure(const std::string& cause);
@@ -86,6 +88,8 @@ class Pool final : Sandbox::Owner {
   size_t building_custom_ = 0;
   events::FairQueue<Taker> waiting_;
   events::FairQueue<Order> orders_;
+  std::vector<std::unique_ptr<Sandbox>> spent_;
+  events::Subscription spent_timer_;
   events::Subscription refill_timer_;
   events::Subscription shrink_timer_;
 };
