@@ -175,7 +175,13 @@ void prepare_quick_exit() {
 }
 
 void rehearse_finish(const Inheritance& inheritance) {
+  for (auto [module, function] :
+       {std::pair("threading", "_shutdown"), {"atexit", "_run_exitfuncs"}}) {
+    if (PyObject* loaded = loaded_module(module)) attribute(loaded, function);
+    PyErr_Clear();
+  }
   has_other_threads();
+  flush_streams();
   PyGC_Collect();
   collect_own_objects(inheritance);
   has_unfinalized_objects(inheritance.gc);

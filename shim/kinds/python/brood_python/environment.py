@@ -49,6 +49,13 @@ class Environment:
         if self._site:
             self._find_user_site(self._site["_getuserbase"]())
 
+    def rehearse_adoption(self) -> None:
+        variables = dict(self._variables)
+        self._variables.clear()
+        self._variables.update(variables)
+        for name in self._set_at_startup:
+            os.environb.get(name)
+
     def repeat_startup_changes(self) -> None:
         for name, value in self._set_at_startup.items():
             if self._variables.get(name) == self.initial.get(name):

@@ -76,6 +76,11 @@ class Payloads:
         code = compile(source, "<string>", "exec", dont_inherit=True)
         return _native.run_code, (code, vars(sys.modules["__main__"]))
 
+    def rehearse_preparation(self) -> None:
+        if self._for_code is None:  # or it would leave a trace in linecache
+            self.prepare(Arguments(["-c", "pass"]), True)
+        sys.path.insert(0, sys.path.pop(0))
+
     def _code(self, source: str) -> Call:
         if sys.hexversion >= 0x030E0000 and source[:1].isspace():
             raise NeedsColdStart  # which dedents it

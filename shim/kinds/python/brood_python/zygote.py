@@ -112,10 +112,19 @@ class Zygote:
         leftovers.restore_signals()
         leftovers.renew_identity()
         self._seeds.renew()
+        self._rehearse_in_spare()
         return self._rehearse()
 
     def before_parking(self) -> None:
         renew_main_module()
+
+    def _rehearse_in_spare(self) -> None:
+        """Touches what the other steps of `_start_warm` will, and leaves it as it was."""
+        self._environment.rehearse_adoption()
+        self._startup.apply_flags()
+        sys.dont_write_bytecode = True
+        sys.argv[:] = sys.argv
+        self._payloads.rehearse_preparation()
 
     def _rehearse(self) -> Call:
         """The steps of `_start_warm` that can be taken again."""
