@@ -16,6 +16,15 @@ Result<> make_folder(int dir, const char* name, mode_t mode) {
   return {};
 }
 
+// Empty unless `path` is a symlink. Never looks beyond the root's own mount, at the host's files.
+Fd folder_of_symlink(int root, const std::string& path) {
+  Result<Fd> folder = open_in_root(root, parent_of(path), O_PATH | O_DIRECTORY,
+                                   RESOLVE_NO_SYMLINKS | RESOLVE_NO_XDEV);
+  char ignored = 0;
+  if (!folder || readlinkat(folder->get(), name_of(path).c_str(), &ignored, 1) <= 0) return {};
+  return std::move(*folder);
+}
+
 }  // namespace
 
 std::string scratch_size_setting(uint64_t bytes) {
@@ -28,14 +37,8 @@ Result<> stage(int tree) {
 }
 
 void remove_own_symlink(int root, const std::string& path) {
-  // Never beyond the root's own mount, where the files are the host's.
-  Result<Fd> parent = open_in_root(root, parent_of(path), O_PATH | O_DIRECTORY,
-                                   RESOLVE_NO_SYMLINKS | RESOLVE_NO_XDEV);
-  std::string name = name_of(path);
-  char ignored = 0;
-  if (parent && readlinkat(parent->get(), name.c_str(), &ignored, 1) > 0) {
-    unlinkat(parent->get(), name.c_str(), 0);  // if it stays, making the path fails
-  }
+  // If it stays, making the path fails.
+  if (Fd folder = folder_of_symlink(root, path)) unlinkat(folder.get(), name_of(path).c_str(), 0);
 }
 
 Result<Scratch> Scratch::make(const FurnishPlan& plan) {
@@ -54,7 +57,13 @@ Result<Scratch> Scratch::make(const FurnishPlan& plan) {
 
 Result<Fd> Scratch::overlay(int rootfs, const std::vector<RootEntry>& entries) const {
   TRY(make_folder(top_.get(), "upper", 0755));
-  for (const RootEntry& entry : entries) TRY(take_over(rootfs, parent_of(entry.target)));
+  for (const RootEntry& entry : entries) {
+    TRY(take_over(rootfs, parent_of(entry.target)));
+    // In a user namespace, overlayfs cannot make a folder where something was removed.
+    if (entry.kind == RootEntry::kFolder && folder_of_symlink(rootfs, entry.target)) {
+      TRY(make_in_root(TRY(open_upper()).get(), entry.target, Node::kFolder));
+    }
+  }
   TRY(make_folder(top_.get(), "work", 0700));
   // By descriptor, since overlayfs gives ':' and ',' in a path a meaning.
   return new_filesystem("overlay",
@@ -96,10 +105,14 @@ Result<> Scratch::take_over(int rootfs, const std::string& path) const {
   Result<Fd> folder = open_in_root(rootfs, path, O_PATH | O_DIRECTORY, RESOLVE_NO_SYMLINKS);
   struct stat info {};
   if (!folder || fstat(folder->get(), &info) != 0 || info.st_uid != kUnmapped) return {};
-  Fd upper = TRY(open_at(top_.get(), "upper", O_PATH | O_DIRECTORY));
+  Fd upper = TRY(open_upper());
   Fd own_folder = TRY(make_in_root(upper.get(), path, Node::kFolder));
   TRY(check(fchmodat(own_folder.get(), ".", info.st_mode & ALLPERMS, 0), "make {}", path));
   return {};
+}
+
+Result<Fd> Scratch::open_upper() const {
+  return open_at(top_.get(), "upper", O_PATH | O_DIRECTORY);
 }
 
 Result<> Scratch::add_folder(const std::string& target, mode_t mode) {

@@ -34,6 +34,7 @@ class Scratch {
   Result<> attach_all(int root) const;
 
  private:
+  Result<Fd> open_upper() const;
   Result<> take_over(int rootfs, const std::string& path) const;
   Result<> add_folder(const std::string& target, mode_t mode);
   Result<> add_file(const std::string& target);
