@@ -69,6 +69,11 @@ def parents():
     return found
 
 
+def name_of(pid):
+    with contextlib.suppress(OSError):
+        return Path(f"/proc/{pid}/comm").read_text().strip()
+
+
 def descendants(root):
     table, found = parents(), [root]
     for pid in found:
@@ -205,10 +210,7 @@ class Soak:
             return self.start_daemon()
         table = parents()
         own = [pid for pid, parent in table.items() if parent == self.daemon.pid]
-        names = {}
-        for pid in own:
-            with contextlib.suppress(OSError):
-                names[pid] = Path(f"/proc/{pid}/comm").read_text().strip()
+        names = {pid: name for pid in own if (name := name_of(pid))}
         helpers = ("brood-keeper", "brood-builder", "brood-relay")
         zygotes = [pid for pid, name in names.items() if name not in helpers]
         victims = {
@@ -240,14 +242,26 @@ class Soak:
                     os.waitpid(pid, os.WNOHANG)
 
     def holdings(self):
-        """The daemon's descriptors, and all processes, once every pool is back at its fewest."""
+        """The daemon's descriptors, and all processes, once every pool is back at its fewest.
+
+        Builders start when they are needed, so they and their channels are not counted.
+        """
+        found = []
+
         def is_settled():
             status = self.ask({"op": "status"})
-            return status["running"] == 0 and all(z["spares"] == 2 for z in status["zygotes"])
+            processes = descendants(os.getpid())
+            builders = sum(name_of(pid) == "brood-builder" for pid in processes)
+            descriptors = len(os.listdir(f"/proc/{self.daemon.pid}/fd"))
+            found[:] = descriptors - builders, len(processes) - builders
+            # The daemon, and each zygote with two spares and their keepers.
+            return (status["running"] == 0 and all(z["spares"] == 2 for z in status["zygotes"])
+                    and found[1] == 1 + 5 * len(status["zygotes"]))
 
-        wait_for(is_settled, "the pools to shrink")
+        wait_for(is_settled, "the pools to shrink, with no other process left")
         time.sleep(0.5)
-        return len(os.listdir(f"/proc/{self.daemon.pid}/fd")), len(descendants(os.getpid()))
+        wait_for(is_settled, "the pools to stay so")
+        return tuple(found)
 
     def heap_kib(self):
         status = Path(f"/proc/{self.daemon.pid}/status").read_text()
@@ -292,8 +306,8 @@ class Soak:
         print(f"kills: {dict(self.kills)}")
         print(f"descriptors and processes: {before} before, {after} after")
         print(f"the daemon's own memory: {early} KiB at 60% of the run, {late} KiB at its end")
-        # A tenant with ceilings keeps one cgroup ready, or none.
-        assert after[1] == before[1] and after[0] <= before[0] + 8, "something was left"
+        # A tenant with ceilings keeps one cgroup ready, or none, and a client may be closing.
+        assert after[0] <= before[0] + 12, "descriptors were left"
         assert late <= early + 2048, "the daemon's memory grew"
         assert self.outcomes["as expected"] > self.outcomes.total() / 2, "too few jobs got through"
 
