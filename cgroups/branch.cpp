@@ -51,10 +51,17 @@ Branch::~Branch() {
 }
 
 Result<> Branch::remove(size_t hierarchy) {
-  const char* controller = home_->layout.hierarchies[hierarchy].first_controller();
-  if (!home_->layout.unified && libcgroup::remove_empty(controller, path_in(hierarchy))) return {};
   Fd parent = TRY(open_at(directories_[hierarchy].get(), "..", O_PATH));
   return remove_tree(parent.get(), name_);
+}
+
+// Its paths start at the mount that it found, which may not be the one that shows this group.
+bool Branch::uses_libcgroup(Controller controller) const {
+  const Layout& layout = home_->layout;
+  Result<size_t> hierarchy = layout.find(controller);
+  return !layout.unified && hierarchy &&
+         libcgroup::mount_point(kControllerNames[controller]) ==
+             layout.hierarchies[*hierarchy].mount;
 }
 
 std::string Branch::path_in(size_t hierarchy) const {
@@ -106,9 +113,12 @@ Result<> Branch::set_memory_policy() {
 
 Result<> Branch::write(Controller controller, const std::string& file, const std::string& value) {
   int mine = TRY(directory(controller));
-  if (home_->layout.unified) return context(write_file_at(mine, file, value), "cgroup {}", name_);
   std::string path = path_in(TRY(home_->layout.find(controller)));
-  return context(libcgroup::set(kControllerNames[controller], path, file, value), "set {}", file);
+  if (uses_libcgroup(controller) &&
+      libcgroup::set(kControllerNames[controller], path, file, value)) {
+    return {};
+  }
+  return context(write_file_at(mine, file, value), "cgroup {}", name_);
 }
 
 Result<int> Branch::offer(Controller controller) {
@@ -159,11 +169,9 @@ Result<Fd> Branch::make_child_directory(Controller controller) const {
   std::scoped_lock lock(parent_->mutex_);
   // libcgroup would take over a group that is there already.
   if (has_file(parent, name_.c_str())) return fail_code(EEXIST, "make cgroup {}", name_);
-  if (home_->layout.unified) {
+  std::string path = path_in(TRY(home_->layout.find(controller)));
+  if (!uses_libcgroup(controller) || !libcgroup::create(kControllerNames[controller], path)) {
     TRY(check(mkdirat(parent, name_.c_str(), 0755), "make cgroup {}", name_));
-  } else {
-    std::string path = path_in(TRY(home_->layout.find(controller)));
-    TRY(libcgroup::create(kControllerNames[controller], path));
   }
   Result<Fd> opened = open_at(parent, name_, O_RDONLY | O_DIRECTORY);
   if (!opened) unlinkat(parent, name_.c_str(), AT_REMOVEDIR);

@@ -12,13 +12,13 @@
 #include "base/files.h"
 #include "base/text.h"
 #include "cgroups/cgroups.h"
-#include "cgroups/libcgroup.h"
 #include "cgroups/membership.h"
 
 namespace brood::cgroups {
 namespace {
 
 using MountTable = std::unique_ptr<libmnt_table, decltype(&mnt_unref_table)>;
+using Cursor = std::unique_ptr<libmnt_iter, decltype(&mnt_free_iter)>;
 
 Controllers named_in(std::string_view text, char separator) {
   Controllers found;
@@ -32,7 +32,7 @@ Controllers named_in(std::string_view text, char separator) {
 
 // A mount may show only a part of its hierarchy, as in a container with no cgroup namespace.
 std::optional<std::string> seen_through(libmnt_fs* mount, const std::string& cgroup) {
-  if (mount == nullptr || (cgroup + "/").starts_with("/../")) return std::nullopt;
+  if ((cgroup + "/").starts_with("/../")) return std::nullopt;
   std::string root = mnt_fs_get_root(mount);
   if (cgroup == root) return "";
   if (root == "/") return cgroup;
@@ -40,28 +40,40 @@ std::optional<std::string> seen_through(libmnt_fs* mount, const std::string& cgr
   return std::nullopt;
 }
 
+// A mount that shows the cgroup, and that no other is on top of: the first of a v1 `controller`, as
+// libcgroup would choose, or else the last of v2.
+std::optional<Hierarchy> find_mount(libmnt_table* mounts, Hierarchy wanted, const char* controller,
+                                    const std::string& cgroup) {
+  Cursor next(mnt_new_iter(controller ? MNT_ITER_FORWARD : MNT_ITER_BACKWARD), mnt_free_iter);
+  for (libmnt_fs* mount = nullptr; mnt_table_next_fs(mounts, next.get(), &mount) == 0;) {
+    const char* target = mnt_fs_get_target(mount);
+    if (mnt_fs_match_fstype(mount, controller ? "cgroup" : "cgroup2") == 0 ||
+        (controller && mnt_fs_get_option(mount, controller, nullptr, nullptr) != 0) ||
+        mnt_table_find_target(mounts, target, MNT_ITER_BACKWARD) != mount) {
+      continue;
+    }
+    if (std::optional<std::string> home = seen_through(mount, cgroup)) {
+      return Hierarchy{wanted.controllers, target, *home};
+    }
+  }
+  return std::nullopt;
+}
+
 Layout find_v1(libmnt_table* mounts, const std::vector<Membership>& memberships) {
   Layout layout;
   for (const Membership& membership : memberships) {
-    Hierarchy hierarchy{named_in(membership.controllers, ',')};
-    if (hierarchy.controllers.none()) continue;
-    std::optional<std::string> mount = libcgroup::mount_point(hierarchy.first_controller());
-    if (!mount) continue;
-    std::optional<std::string> home = seen_through(
-        mnt_table_find_target(mounts, mount->c_str(), MNT_ITER_BACKWARD), membership.path);
-    if (home) layout.hierarchies.push_back({hierarchy.controllers, *mount, *home});
+    Hierarchy wanted{named_in(membership.controllers, ',')};
+    if (wanted.controllers.none()) continue;
+    if (auto found = find_mount(mounts, wanted, wanted.first_controller(), membership.path)) {
+      layout.hierarchies.push_back(*found);
+    }
   }
   return layout;
 }
 
 Result<Layout> find_v2(libmnt_table* mounts, const std::string& cgroup) {
-  std::unique_ptr<libmnt_iter, decltype(&mnt_free_iter)> next(mnt_new_iter(MNT_ITER_BACKWARD),
-                                                              mnt_free_iter);
-  for (libmnt_fs* mount = nullptr; mnt_table_next_fs(mounts, next.get(), &mount) == 0;) {
-    if (mnt_fs_match_fstype(mount, "cgroup2") == 0) continue;
-    std::optional<std::string> home = seen_through(mount, cgroup);
-    if (!home) continue;
-    return Layout{true, {{Controllers().set(kCpuacct), mnt_fs_get_target(mount), *home}}};
+  if (auto found = find_mount(mounts, {Controllers().set(kCpuacct)}, nullptr, cgroup)) {
+    return Layout{true, {*found}};
   }
   return fail(
       "no mount shows this process's cgroup, {} (try: mount -t cgroup2 none /sys/fs/cgroup)",

@@ -21,7 +21,7 @@ int initialize() {
 
 // Describes one group in one hierarchy to libcgroup, and runs `action` on the description.
 template <class Action>
-Result<> with_group(const char* controller, const std::string& path, Action action) {
+bool with_group(const char* controller, const std::string& path, Action action) {
   std::scoped_lock lock(library_mutex);
   int status = initialize();
   if (status == 0) {
@@ -30,11 +30,7 @@ Result<> with_group(const char* controller, const std::string& path, Action acti
     status = part ? action(group, part) : ECGFAIL;
     cgroup_free(&group);
   }
-  if (status == 0) return {};
-  if (status == ECGOTHER) {
-    return fail_code(cgroup_get_last_errno(), "cgroup {}:{}", controller, path);
-  }
-  return fail("cgroup {}:{}: {}", controller, path, cgroup_strerror(status));
+  return status == 0;
 }
 
 }  // namespace
@@ -48,23 +44,17 @@ std::optional<std::string> mount_point(const char* controller) {
   return path;
 }
 
-Result<> create(const char* controller, const std::string& path) {
+bool create(const char* controller, const std::string& path) {
   return with_group(controller, path, [](cgroup* group, cgroup_controller*) {
     return cgroup_create_cgroup(group, /*ignore_ownership=*/1);
   });
 }
 
-Result<> set(const char* controller, const std::string& path, const std::string& file,
-             const std::string& value) {
+bool set(const char* controller, const std::string& path, const std::string& file,
+         const std::string& value) {
   return with_group(controller, path, [&](cgroup* group, cgroup_controller* part) {
     int status = cgroup_add_value_string(part, file.c_str(), value.c_str());
     return status != 0 ? status : cgroup_modify_cgroup(group);
-  });
-}
-
-Result<> remove_empty(const char* controller, const std::string& path) {
-  return with_group(controller, path, [](cgroup* group, cgroup_controller*) {
-    return cgroup_delete_cgroup_ext(group, CGFLAG_DELETE_EMPTY_ONLY);
   });
 }
 

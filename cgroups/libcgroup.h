@@ -1,22 +1,22 @@
 // libcgroup behind a lock, for the long-lived groups on v1. A `path` starts at the mount point.
 //
 // It is not used on v2, where it writes to cgroup.subtree_control in every ancestor of a new group.
-// Those cgroups are not Brood's, and an ordinary user may not write to them.
+// Those cgroups are not Brood's, and an ordinary user may not write to them. Nor does it
+// remove groups, since it reports success for one that is busy.
 #pragma once
 
 #include <optional>
 #include <string>
 
-#include "base/result.h"
-
 namespace brood::cgroups::libcgroup {
 
+// The first mount of its hierarchy. There is none if any cgroup2 mount is covered by another.
 std::optional<std::string> mount_point(const char* controller);
 
-Result<> create(const char* controller, const std::string& path);
-Result<> set(const char* controller, const std::string& path, const std::string& file,
-             const std::string& value);
-// Fails if the group holds anything. By default libcgroup would move survivors out of their limits.
-Result<> remove_empty(const char* controller, const std::string& path);
+// These tell only whether they succeeded: libcgroup turns most errnos into words that name the
+// wrong cause. To learn it, make the call directly.
+bool create(const char* controller, const std::string& path);
+bool set(const char* controller, const std::string& path, const std::string& file,
+         const std::string& value);
 
 }  // namespace brood::cgroups::libcgroup

@@ -68,6 +68,49 @@ Test(lifetime, a_mount_may_show_only_the_callers_own_cgroup) {
   expect_equal(inner.wait(), 2);
 }
 
+// libcgroup knows only the first mount of each hierarchy.
+Test(lifetime, a_mount_that_is_covered_is_passed_over_for_one_that_is_not) {
+  TempDir elsewhere;
+  auto outer = must(claim_group());
+  auto caller = must(outer->make_job_group("caller", {}));
+  Member inner(*caller, [&elsewhere] {
+    enter_private_mounts();
+    for (const Hierarchy& each : must(find_layout()).hierarchies) {
+      for (const char* use : {"open", "covered"}) {
+        std::string path = elsewhere.path(fmt::format("{}-{}", name_of(each.mount), use));
+        must(check(mkdir(path.c_str(), 0700), "make {}", path));
+        must(check(mount(each.mount.c_str(), path.c_str(), nullptr, MS_BIND, nullptr), "bind"));
+      }
+      for (const std::string& path :
+           {each.mount, elsewhere.path(name_of(each.mount) + "-covered")}) {
+        must(check(mount("none", path.c_str(), "tmpfs", 0, nullptr), "cover {}", path));
+      }
+    }
+    auto daemon = must(claim_group());
+    auto tenant = must(daemon->make_group("tenant", {.tasks = 3}));
+    return Member(*must(tenant->make_job_group("job", {})), count_forks).wait();
+  });
+  expect_equal(inner.wait(), 2);
+}
+
+Test(lifetime, a_limit_that_the_kernel_refuses_is_reported_with_its_errno) {
+  auto daemon = must(claim_group());
+  auto tenant = daemon->make_group("tenant", {.swappiness = 1000});
+  if (must(find_layout()).unified) return expect_true(tenant.has_value(), "v2 has no swappiness");
+  expect_error(tenant, "invalid argument");
+}
+
+Test(lifetime, a_group_is_removed_with_what_someone_else_made_in_it) {
+  auto daemon = must(claim_group());
+  auto tenant = must(daemon->make_group("tenant", {.tasks = 9}));
+  std::vector<std::string> paths = directories_of(*must(tenant->make_job_group("job", {})));
+  for (const std::string& path : paths) {
+    must(check(mkdir((parent_of(path) + "/stray").c_str(), 0700), "make a cgroup"));
+  }
+  tenant.reset();
+  for (const std::string& path : paths) expect_true(!exists(parent_of(path)), path);
+}
+
 Test(lifetime, destroying_groups_kills_what_is_left_and_removes_them) {
   auto daemon = must(claim_group());
   auto tenant = must(daemon->make_group("tenant", {.millicpus = 900}));
