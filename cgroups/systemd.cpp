@@ -95,18 +95,21 @@ Result<Message> make_request(sd_bus* bus, const Scope& scope) {
 }
 
 struct Awaited {
-  std::string unit;
+  std::string manager;  // its unique name on the bus
+  std::string job;
   std::optional<std::string> outcome;
 };
 
+// Anyone may send this signal straight to a connection, and sd-bus lets it pass for the manager's.
 int on_job_removed(sd_bus_message* signal, void* data, sd_bus_error*) {
   auto* awaited = static_cast<Awaited*>(data);
   uint32_t id = 0;
   const char* job = nullptr;
   const char* unit = nullptr;
   const char* outcome = nullptr;
-  if (SD(bus_message_read)(signal, "uoss", &id, &job, &unit, &outcome) > 0 &&
-      unit == awaited->unit) {
+  const char* sender = SD(bus_message_get_sender)(signal);
+  if (sender != nullptr && sender == awaited->manager &&
+      SD(bus_message_read)(signal, "uoss", &id, &job, &unit, &outcome) > 0 && job == awaited->job) {
     awaited->outcome = outcome;
   }
   return 0;
@@ -114,11 +117,19 @@ int on_job_removed(sd_bus_message* signal, void* data, sd_bus_error*) {
 
 // Sends a request that queues a job for `unit`, and waits for that job.
 Result<> run_job(sd_bus* bus, sd_bus_message* request, const char* verb, const std::string& unit) {
-  Awaited awaited{unit};
+  Awaited awaited;
   TRY(checked(SD(bus_match_signal)(bus, nullptr, kService, kManagerPath, kManager, "JobRemoved",
                                    on_job_removed, &awaited)));
   sd_bus_error error{};
-  TRY(answered(SD(bus_call)(bus, request, kPatienceUs, &error, nullptr), error));
+  sd_bus_message* reply = nullptr;
+  TRY(answered(SD(bus_call)(bus, request, kPatienceUs, &error, &reply), error));
+  Message owned(reply);
+  const char* job = nullptr;
+  const char* manager = SD(bus_message_get_sender)(reply);
+  if (TRY(checked(SD(bus_message_read)(reply, "o", &job))) == 0 || manager == nullptr) {
+    return fail("{} {}: the reply names no job", verb, unit);
+  }
+  awaited = {manager, job};  // in time, since signals are handled only from here on
   while (!awaited.outcome) {
     if (TRY(checked(SD(bus_process)(bus, nullptr))) > 0) continue;
     int woken = SD(bus_wait)(bus, kPatienceUs);

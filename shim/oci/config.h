@@ -53,6 +53,7 @@ struct Process {
   std::optional<Scheduler> scheduler;
   std::optional<IoPriority> io_priority;
   std::optional<cgroups::CpuSet> initial_cpus, final_cpus;  // for `exec` only
+  bool is_socket_activated = false;
 };
 
 struct IdRange {

@@ -114,7 +114,9 @@ class Creation {
     // Recorded only once it is ours. Until then, it would go away with its one process.
     TRY(context(cgroups::systemd::start_scope(scope), "systemd"));
     container_.record.unit = scope.name;
-    return locate_group(join_path(TRY(cgroups::managed_cgroup_of(pid)), "container"));
+    std::string cgroup = TRY(cgroups::managed_cgroup_of(pid));
+    if (!cgroup.ends_with(scope.name)) return fail("systemd did not move it to {}", scope.name);
+    return locate_group(join_path(cgroup, "container"));
   }
 
   Result<Child> start_init(const Payload& payload) {
@@ -198,7 +200,8 @@ void pass_on_sockets(Request& request, Process& process) {
     if (fcntl(3 + index, F_GETFD) != 0) return;
   }
   request.preserved_fds = std::max(request.preserved_fds, count);
-  process.env.insert(process.env.end(), {fmt::format("LISTEN_FDS={}", count), "LISTEN_PID=1"});
+  process.env.push_back(fmt::format("LISTEN_FDS={}", count));
+  process.is_socket_activated = true;
   if (const char* names = getenv("LISTEN_FDNAMES")) {
     process.env.push_back(fmt::format("LISTEN_FDNAMES={}", names));
   }

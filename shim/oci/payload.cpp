@@ -135,6 +135,10 @@ Result<> plan_attributes(const Config& config, Payload& payload) {
   if (!variable(process.env, "HOME=")) {
     process.env.push_back("HOME=" + home_of(root.get(), process.identity.uid));
   }
+  if (process.is_socket_activated) {  // the pid is 1 only in a new pid namespace
+    process.env.push_back(fmt::format("LISTEN_PID={}", getpid()));
+    process.env = without_repeats(process.env);
+  }
   return {};
 }
 

@@ -111,6 +111,16 @@ Test(lifecycle, only_preserved_descriptors_get_in) {
                "kept\n0\n1\n2\n3\nbrood-oci: --preserve-fds: descriptor 3 is not open\n");
 }
 
+Test(lifecycle, an_activated_container_is_told_its_own_pid_in_any_pid_namespace) {
+  Box box;
+  box.runs(R"([ "$LISTEN_PID" = $$ ] && echo "$LISTEN_FDS"; cat <&3)");
+  std::string activate =
+      R"sh(LISTEN_FDS=1 sh -c 'LISTEN_PID=$$ exec "$OCI" --root "$B/state" run a' 3<<<socket)sh";
+  expect_equal(box.script(activate), "1\nsocket\n");
+  box.patch(R"({"linux": {"namespaces": [{"type": "mount"}, {"type": "uts"}]}})");
+  expect_equal(box.script_in_own_cgroups(activate), "1\nsocket\n");
+}
+
 Test(hooks, all_run_in_order_in_their_namespaces_with_the_state) {
   Box box;
   for (std::string_view stage : {"prestart", "createRuntime", "createContainer", "startContainer",
