@@ -81,9 +81,7 @@ Result<> become_keeper() {
 Result<> become_user(const sandbox::Identity& identity) {
   TRY(sandbox::limit_bounding_set({}));
   TRY(sandbox::switch_identity(identity));
-  TRY(sandbox::set_capabilities({}));
-  TRY(sandbox::forbid_new_privileges());
-  TRY(check(prctl(PR_SET_DUMPABLE, 0, 0, 0, 0), "become undumpable"));
+  TRY(give_up_privilege());
   return die_with_parent();
 }
 

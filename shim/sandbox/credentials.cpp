@@ -6,42 +6,32 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 
-#include <memory>
-
 #include "base/files.h"
 
 namespace brood::sandbox {
 namespace {
 
-using CapState = std::unique_ptr<std::remove_pointer_t<cap_t>, int (*)(void*)>;
-
 // Not cap_max_bits(): that is 0 until libcap's constructor has run, and the zygote's may be first.
 constexpr cap_value_t kSetBits = 64;
 
-constexpr std::pair<cap_flag_t, Capabilities CapabilitySets::*> kFlags[] = {
-    {CAP_EFFECTIVE, &CapabilitySets::effective},
-    {CAP_PERMITTED, &CapabilitySets::permitted},
-    {CAP_INHERITABLE, &CapabilitySets::inheritable},
+// The sets go to libcap's capget and capset as they are. Its cap_t would cost a call for each bit,
+// a dozen times in every job.
+using Words = __user_cap_data_struct[_LINUX_CAPABILITY_U32S_3];
+constexpr std::pair<__u32 __user_cap_data_struct::*, Capabilities CapabilitySets::*> kSets[] = {
+    {&__user_cap_data_struct::effective, &CapabilitySets::effective},
+    {&__user_cap_data_struct::permitted, &CapabilitySets::permitted},
+    {&__user_cap_data_struct::inheritable, &CapabilitySets::inheritable},
 };
-
-std::vector<cap_value_t> values_of(Capabilities set) {
-  std::vector<cap_value_t> values;
-  for (cap_value_t value = 0; value < kSetBits; ++value) {
-    if (set.has(value)) values.push_back(value);
-  }
-  return values;
-}
 
 // All but the ambient set, which the kernel cuts down to what stays permitted and inheritable.
 Result<> write_sets(const CapabilitySets& sets) {
-  CapState state(cap_init(), cap_free);
-  if (!state) return fail_errno("set capabilities");
-  for (auto [flag, member] : kFlags) {
-    std::vector<cap_value_t> values = values_of(sets.*member);
-    if (values.empty()) continue;
-    cap_set_flag(state.get(), flag, static_cast<int>(values.size()), values.data(), CAP_SET);
+  __user_cap_header_struct self{.version = _LINUX_CAPABILITY_VERSION_3};
+  Words words{};
+  for (auto [word, set] : kSets) {
+    words[0].*word = static_cast<__u32>((sets.*set).bits);
+    words[1].*word = static_cast<__u32>((sets.*set).bits >> 32);
   }
-  if (cap_set_proc(state.get()) == 0) return {};
+  if (capset(&self, words) == 0) return {};
   int code = errno;
   Capabilities held = TRY(current_capabilities()).permitted;
   Capabilities lacking{sets.permitted.bits & ~held.bits};
@@ -62,23 +52,19 @@ Result<> set_groups(const std::vector<gid_t>& groups) {
 }  // namespace
 
 Result<CapabilitySets> current_capabilities() {
-  CapState state(cap_get_proc(), cap_free);
-  if (!state) return fail_errno("read capabilities");
+  __user_cap_header_struct self{.version = _LINUX_CAPABILITY_VERSION_3};
+  Words words{};
+  TRY(check(capget(&self, words), "read capabilities"));
   CapabilitySets sets;
-  for (auto [flag, member] : kFlags) {
-    for (cap_value_t value = 0; value < kSetBits; ++value) {
-      cap_flag_value_t is_set = CAP_SET;
-      cap_get_flag(state.get(), value, flag, &is_set);
-      if (is_set == CAP_SET) (sets.*member).bits |= Capabilities::only(value).bits;
-    }
-  }
+  for (auto [word, set] : kSets) (sets.*set).bits = uint64_t{words[1].*word} << 32 | words[0].*word;
   return sets;
 }
 
 Result<> set_capabilities(const CapabilitySets& sets) {
   TRY(write_sets(sets));
   if (sets.inheritable.bits != 0) TRY(check(cap_reset_ambient(), "clear ambient capabilities"));
-  for (cap_value_t value : values_of(sets.ambient)) {
+  for (cap_value_t value = 0; value < kSetBits; ++value) {
+    if (!sets.ambient.has(value)) continue;
     TRY(check(cap_set_ambient(value, CAP_SET), "make {} ambient", capability_name(value)));
   }
   CapabilitySets now = TRY(current_capabilities());
@@ -94,7 +80,8 @@ Result<> set_effective(Capabilities wanted) {
 }
 
 Result<> limit_bounding_set(Capabilities keep) {
-  for (cap_value_t value : values_of({~keep.bits})) {
+  for (cap_value_t value = 0; value < kSetBits; ++value) {
+    if (keep.has(value)) continue;
     int held = cap_get_bound(value);
     if (held < 0 && errno == EINVAL) break;  // past the last one that this kernel has
     if (held != 0 && cap_drop_bound(value) != 0) {
