@@ -12,6 +12,7 @@
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/text.h"
+#include "shim/kinds/exit_pages.h"
 
 namespace brood {
 namespace {
@@ -27,6 +28,12 @@ struct Plugin {
   Hook before_fork, in_parent, in_spare, in_child;
 };
 using Plugins = std::vector<Plugin>;
+
+// Never freed: a job's exit has better things to do.
+struct Preloaded {
+  Plugins plugins;
+  ExitPages exit_pages;
+};
 
 // dlsym also searches the libraries that this one needs, whose hooks are not this plugin's.
 template <class Function>
@@ -62,7 +69,7 @@ Result<Plugin> preload(const std::string& path, const Plugins& earlier) {
 }
 
 void preload_all(void* context) {
-  Plugins& plugins = *static_cast<Plugins*>(context);
+  auto& [plugins, exit_pages] = *static_cast<Preloaded*>(context);
   const char* const* entries = brood_zygote_preloads();
   for (size_t i = 0; entries[i] != nullptr; ++i) {
     brood_zygote_preloading(i);
@@ -73,14 +80,20 @@ void preload_all(void* context) {
       brood_zygote_preload_failed(i, plugin.error().message.c_str());
     }
   }
+  exit_pages = ExitPages::find();
 }
 
 template <Hook Plugin::*kHook, bool kReversed = false>
 void call_each(void* context) {
-  const Plugins& plugins = *static_cast<Plugins*>(context);
+  const Plugins& plugins = static_cast<Preloaded*>(context)->plugins;
   for (size_t i = 0; i < plugins.size(); ++i) {
     if (Hook hook = plugins[kReversed ? plugins.size() - 1 - i : i].*kHook) hook();
   }
+}
+
+void in_spare(void* context) {
+  call_each<&Plugin::in_spare>(context);
+  static_cast<Preloaded*>(context)->exit_pages.populate();
 }
 
 // Exits as a shell does: 127 for what is not there, 126 for what cannot be run.
@@ -118,20 +131,20 @@ EntryPoint find_entry_point(const Plugins& plugins, std::string_view wanted) {
 
 int main() {
   using namespace brood;
-  auto& plugins = *new Plugins();  // never freed: a job's exit has better things to do
-  preload_all(&plugins);
+  auto& preloaded = *new Preloaded();
+  preload_all(&preloaded);
 
   brood_zygote_hooks hooks{.size = sizeof hooks,
-                           .context = &plugins,
+                           .context = &preloaded,
                            .before_fork = call_each<&Plugin::before_fork, true>,
                            .in_parent = call_each<&Plugin::in_parent>,
                            .in_child = call_each<&Plugin::in_child>,
-                           .in_spare = call_each<&Plugin::in_spare>,
+                           .in_spare = in_spare,
                            .preload_more = preload_all};
   const brood_job* job = brood_zygote_serve(&hooks);
   if (job == nullptr) brood_zygote_fail(brood_zygote_error());
 
   program_invocation_name = program_invocation_short_name = job->argv[0];  // for err(3) and assert
   optind = 1;
-  return find_entry_point(plugins, job->argv[0])(job->argc, job->argv);
+  return find_entry_point(preloaded.plugins, job->argv[0])(job->argc, job->argv);
 }

@@ -109,6 +109,12 @@ Result<ProcessImage> ProcessImage::read() {
   return image;
 }
 
+void ProcessImage::rehearse() {
+  char** volatile& variables = environ;
+  variables = environ;
+  [[maybe_unused]] const char* volatile zone = getenv("TZ");
+}
+
 Result<> ProcessImage::replace(const std::vector<std::string>& command_line,
                                const std::vector<std::string>& env) const {
   size_t size = 0;

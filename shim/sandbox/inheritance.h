@@ -27,6 +27,8 @@ class ProcessImage {
   // Reads the memory layout, which replace() must restate to the kernel.
   static Result<ProcessImage> read();
 
+  // Takes the page faults that replace() would take in libc.
+  static void rehearse();
   Result<> replace(const std::vector<std::string>& command_line,
                    const std::vector<std::string>& env) const;
 
