@@ -1,7 +1,5 @@
 #include "shim/pool/builder.h"
 
-#include <sys/sysinfo.h>
-
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/process.h"
@@ -17,9 +15,8 @@ Result<> Builder::start_keeper(KeeperLink& link, KeeperLink::Handlers handlers,
 
 Result<> Builder::start_light_keeper(KeeperLink& link, KeeperLink::Handlers handlers,
                                      message::BuildSandbox order) {
-  static const size_t lenders = std::min<size_t>(lenders_.size(), get_nprocs());
   Fd keepers_end = TRY(link.open(loop_, std::move(handlers)));
-  return send(lenders_[turn_++ % lenders],
+  return send(lenders_[turn_++ % lenders_.size()],
               message::NewLightKeeper{std::move(keepers_end), std::move(order)});
 }
 
