@@ -67,7 +67,7 @@ add_subdirectory(shim/flags)
 # files at once. Not so what is above: a program that is forked for every job links only what it uses.
 set(CMAKE_UNITY_BUILD ON)
 set(CMAKE_UNITY_BUILD_BATCH_SIZE 12)
-add_compile_options(-Wno-subobject-linkage)
+add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Wno-subobject-linkage>)
 add_subdirectory(cgroups)
 add_subdirectory(policy/seccomp)
 add_subdirectory(shim/state)

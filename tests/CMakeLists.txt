@@ -47,6 +47,8 @@ file(GLOB bench_sources CONFIGURE_DEPENDS bench/*.cpp)
 add_executable(bench ${bench_sources})
 target_compile_options(bench PRIVATE -O2)
 target_link_libraries(bench PRIVATE test_support)
+add_executable(bench-floor bench/floor.c)
+add_dependencies(bench bench-floor)
 
 # These need systemd too, and Podman.
 add_executable(vm-oci vm/oci_test.cpp oci/box.cpp)

@@ -51,6 +51,15 @@ void latency(Scorecard& card) {
   std::vector<Times> idle = time_in_turn(works, 50, 100);
   print_times(names, idle, "after 100 ms idle");
 
+  // Apart, so that the measures with targets meet nothing but each other.
+  std::vector<Times> bounds =
+      time_in_turn({spawning(kTrue), requesting_floor({}), requesting_floor(kTrue),
+                    requesting(site, {plugin_job("a"), plugin_job("b")})},
+                   300, 5);
+  print_times({"bare spawn of `true`", "parked fork with no sandbox", "the same, executing `true`",
+               "plugin job, tenants in turn"},
+              bounds, "for comparison, paced");
+
   Words run = Words{built("bin/brood"), "run", "--"} + kTrue;
   std::vector<Times> commands =
       time_in_turn({spawning(bubblewrap(kTrue)), spawning(run, {"BROOD_SOCKET=" + site.socket()}),
@@ -62,6 +71,9 @@ void latency(Scorecard& card) {
   card.at_most("plugin job / bare spawn", paced[1].p50 / paced[0].p50, 0.6);
   card.at_most("the same after 100 ms idle", idle[1].p50 / idle[0].p50, 1.0);
   card.at_most("`exec` job / bare spawn", paced[2].p50 / paced[0].p50, 1.4);
+  card.note("plugin job, tenants in turn / bare spawn", bounds[3].p50 / bounds[0].p50);
+  card.note("parked fork with no sandbox / bare spawn", bounds[1].p50 / bounds[0].p50);
+  card.note("the same, executing `true` / bare spawn", bounds[2].p50 / bounds[0].p50);
   card.at_most("plugin job, p99 / p50", paced[1].p99 / paced[1].p50, 3);
   card.at_most("`exec` job, p99 / p50", paced[2].p99 / paced[2].p50, 3);
   card.at_most("`brood run` / bubblewrap", commands[1].p50 / commands[0].p50, 0.7);

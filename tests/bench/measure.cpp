@@ -8,6 +8,7 @@
 #include <cstdio>
 
 #include "base/files.h"
+#include "base/process.h"
 #include "base/sockets.h"
 #include "base/text.h"
 
@@ -25,6 +26,19 @@ double now_us() {
 void wait_for_success(pid_t pid, std::string_view what) {
   int status = 0;
   expect_true(waitpid(pid, &status, 0) == pid && status == 0, what);
+}
+
+void exchange(int socket, const std::string& request) {
+  must(write_all(socket, request + '\n'));
+  std::string replies;
+  while (!replies.ends_with('\n') || replies.find("\"verdict\"") == std::string::npos) {
+    char buffer[4096];
+    ssize_t count = read(socket, buffer, sizeof buffer);
+    expect_true(count > 0, "the daemon replied");
+    replies.append(buffer, count);
+    expect_true(replies.find("\"error\"") == std::string::npos, replies);
+  }
+  expect_true(replies.find(R"("verdict":"ok")") != std::string::npos, replies);
 }
 
 }  // namespace
@@ -80,17 +94,19 @@ Work spawning(const Words& argv, const Words& env) {
 Work requesting(const test::Site& site, const Words& requests) {
   auto socket = std::make_shared<Fd>(must(connect_unix(site.socket())));
   return [socket, requests, next = size_t{0}]() mutable {
-    must(write_all(socket->get(), requests[next++ % requests.size()] + '\n'));
-    std::string replies;
-    while (!replies.ends_with('\n') || replies.find("\"verdict\"") == std::string::npos) {
-      char buffer[4096];
-      ssize_t count = read(socket->get(), buffer, sizeof buffer);
-      expect_true(count > 0, "the daemon replied");
-      replies.append(buffer, count);
-      expect_true(replies.find("\"error\"") == std::string::npos, replies);
-    }
-    expect_true(replies.find(R"("verdict":"ok")") != std::string::npos, replies);
+    exchange(socket->get(), requests[next++ % requests.size()]);
   };
+}
+
+Work requesting_floor(const Words& program) {
+  auto [near, far] = must(make_socket_pair(SOCK_STREAM));
+  pid_t server = must(spawn(
+      {.argv = test::operator+({test::built("tests/bench-floor")}, program), .fds = {far.get()}}));
+  std::shared_ptr<Fd> socket(new Fd(std::move(near)), [server](const Fd* closing) {
+    delete closing;
+    waitpid(server, nullptr, 0);
+  });
+  return [socket] { exchange(socket->get(), "{}"); };
 }
 
 Words bubblewrap(const Words& argv) {

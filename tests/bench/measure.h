@@ -28,6 +28,8 @@ Work spawning(const Words& argv, const Words& env = {});
 // One request on a connection of its own, up to its verdict, which must be `ok`. With several
 // requests, each call sends the next.
 Work requesting(const test::Site& site, const Words& requests);
+// The same of floor.c, whose job exits at once or executes `program`.
+Work requesting_floor(const Words& program);
 
 Words bubblewrap(const Words& argv);
 
