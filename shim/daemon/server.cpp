@@ -24,6 +24,10 @@ constexpr size_t kOperatorQueue = 4096;
 // A reply with more captured output than this is encoded on the bulk worker.
 constexpr size_t kShortReplyBytes = 16 << 10;
 
+// The kernel tends to wake a client on the daemon's own CPU. This leaves it time to read a verdict,
+// before the daemon turns to what the job has left.
+constexpr std::chrono::microseconds kClientsTurn{150};
+
 }  // namespace
 
 Server::Server(pool::Host& host, const Config& config, const pool::Zygotes& zygotes,
@@ -101,6 +105,7 @@ void Server::on_closed(Connection& connection) {
 
 void Server::on_request(Client& client, Connection::Incoming incoming) {
   Connection& connection = *client.connection;
+  retire_jobs();  // so that a request finds nothing of a job whose verdict its client has seen
   std::string tag = incoming.request.tag;
   auto reply = [&](std::string line) {
     connection.send(std::move(line));
@@ -197,14 +202,11 @@ Result<> Server::run(Client& client, protocol::Run request, Connection::Incoming
   entry.exchange = {&client, incoming.request.tag, client.connection->promise_reply()};
   client.jobs.insert(id);
 
-  jobs::Job::Observer observer{
-      [&exchange = entry.exchange, id](pid_t pid) {
-        if (exchange.client == nullptr) return;
-        exchange.client->connection->send(protocol::started_line(exchange.tag, id, pid));
-      },
-      [this, id](auto outcome, auto ticket) {
-        on_job_over(id, std::move(outcome), std::move(ticket));
-      }};
+  jobs::Job::Observer observer{[this, id](pid_t pid) { on_job_started(id, pid); },
+                               [this, id](auto outcome, auto ticket) {
+                                 on_job_over(id, std::move(outcome), std::move(ticket));
+                               },
+                               /*patient=*/true};
   start_job(id, std::move(order), std::move(incoming.reserved), std::move(observer));
   return {};
 }
@@ -221,29 +223,52 @@ void Server::start_job(const std::string& id, jobs::Order order,
   entry.job->start(admission_, bounds);
 }
 
+void Server::on_job_started(const std::string& id, pid_t pid) {
+  JobEntry& entry = jobs_.at(id);
+  entry.unsent_start = protocol::started_line(entry.exchange.tag, id, pid);
+  entry.exchange.pending = host_.loop->after({}, [&entry] { entry.send(""); });
+}
+
+void Server::JobEntry::send(std::string line, std::shared_ptr<void> held) {
+  line.insert(0, std::exchange(unsent_start, {}));
+  if (exchange.client == nullptr) return;
+  exchange.client->connection->send(std::move(line), std::move(held));
+}
+
 void Server::on_job_over(const std::string& id, Result<protocol::Outcome> outcome,
                          std::shared_ptr<jobs::Admission::Ticket> ticket) {
-  Exchange& exchange = jobs_.at(id).exchange;
-  record(id, jobs_.at(id).job->order(), outcome);
+  JobEntry& entry = jobs_.at(id);
+  entry.exchange.pending = {};
+  protocol::Summary summary = outcome
+                                  ? outcome->summary()
+                                  : protocol::Summary{.id = id, .message = outcome.error().message};
   size_t captured = 0;
   if (outcome && outcome->captured) {
     captured = outcome->captured->out.size() + outcome->captured->err.size();
   }
   // A job whose output the daemon still holds keeps its place, which bounds that memory.
   if (captured <= kShortReplyBytes) ticket = nullptr;
-  auto encode = [tag = exchange.tag, outcome = std::move(outcome)] {
+  auto encode = [tag = entry.exchange.tag, outcome = std::move(outcome)] {
     return outcome ? protocol::finished_line(tag, *outcome)
                    : protocol::error_line(tag, outcome.error());
   };
-  auto deliver = [this, &exchange, id, ticket](std::string line) {
-    if (exchange.client != nullptr) exchange.client->connection->send(std::move(line), ticket);
-    exchange.pending = host_.loop->after({}, [this, &exchange, id] {
-      if (exchange.client != nullptr) exchange.client->jobs.erase(id);
-      auto finished = jobs_.extract(id);
-    });
+  auto deliver = [this, &entry, summary = std::move(summary), ticket](std::string line) mutable {
+    entry.send(std::move(line), ticket);
+    answered_.push_back(std::move(summary));
+    if (!retiring_) retiring_ = host_.loop->after(kClientsTurn, [this] { retire_jobs(); });
   };
   if (captured <= kShortReplyBytes) return deliver(encode());
-  exchange.pending = host_.bulk_worker->run(std::move(encode), std::move(deliver));
+  if (!entry.unsent_start.empty()) entry.send("");
+  entry.exchange.pending = host_.bulk_worker->run(std::move(encode), std::move(deliver));
+}
+
+void Server::retire_jobs() {
+  retiring_ = {};
+  for (protocol::Summary& summary : std::exchange(answered_, {})) {
+    auto entry = jobs_.extract(summary.id);
+    if (Client* client = entry.mapped().exchange.client) client->jobs.erase(summary.id);
+    record(entry.mapped().job->order(), std::move(summary));
+  }
 }
 
 void Server::cancel_jobs(const std::string& reason) {

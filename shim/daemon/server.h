@@ -63,6 +63,9 @@ class Server {
     Exchange exchange;
     std::vector<events::Subscription> reserved;
     std::unique_ptr<jobs::Job> job;
+    std::string unsent_start;  // waits for the loop's turn to end, in case the verdict follows
+
+    void send(std::string line, std::shared_ptr<void> held = nullptr);
   };
   struct PeerUsage {
     size_t connections = 0;
@@ -81,8 +84,10 @@ class Server {
   void start_job(const std::string& id, jobs::Order order,
                  std::vector<events::Subscription> reserved, jobs::Job::Observer observer);
   jobs::Admission::Bounds bounds_for(const std::optional<TenantName>& tenant) const;
+  void on_job_started(const std::string& id, pid_t pid);
   void on_job_over(const std::string& id, Result<protocol::Outcome> outcome,
                    std::shared_ptr<jobs::Admission::Ticket> ticket);
+  void retire_jobs();
 
   Result<> kill(Client& client, const std::string& tag, const protocol::Kill& request);
   protocol::DaemonStatus status(const Peer& peer) const;
@@ -91,8 +96,7 @@ class Server {
   protocol::DaemonStatus status_with_storage() const;
   Result<> send_metrics(Client& client, const std::string& tag);
   void explain(Client& client, const std::string& tag, const jobs::Order& order);
-  void record(const std::string& id, const jobs::Order& order,
-              const Result<protocol::Outcome>& outcome);
+  void record(const jobs::Order& order, protocol::Summary outcome);
   Result<> list_tenants(Client& client, const std::string& tag);
   Result<> remove_tenant(Client& client, const std::string& tag, const TenantName& name);
 
@@ -130,6 +134,8 @@ class Server {
   std::map<uid_t, PeerUsage> peers_;
   std::map<const Connection*, Client> clients_;
   std::map<std::string, JobEntry> jobs_;
+  std::vector<protocol::Summary> answered_;  // jobs that have yet to be recorded and taken down
+  events::Subscription retiring_;
 };
 
 }  // namespace brood::daemon

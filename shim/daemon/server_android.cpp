@@ -28,6 +28,7 @@ std::string abi_list(const ZygoteConfig& zygote) {
 
 void Server::on_android_request(Client& client, Result<android::Request> request,
                                 Connection::Incoming incoming) {
+  retire_jobs();
   const Peer& peer = client.connection->peer();
   auto handle = Overloaded{
       [&](protocol::Run& run) { return run_detached(client, std::move(run), std::move(incoming)); },

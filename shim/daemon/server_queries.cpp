@@ -103,14 +103,9 @@ Result<> Server::start_telemetry(telemetry::Settings settings) {
   return {};
 }
 
-void Server::record(const std::string& id, const jobs::Order& order,
-                    const Result<protocol::Outcome>& outcome) {
-  const protocol::Run& request = order.request;
-  telemetry::Record record{std::chrono::system_clock::now(), request.zygote,
-                           request.tenant ? request.tenant->str() : "", abridge(request.argv)};
-  record.outcome = outcome ? outcome->summary()
-                           : protocol::Summary{.id = id, .message = outcome.error().message};
-  telemetry_->record(std::move(record));
+void Server::record(const jobs::Order& order, protocol::Summary outcome) {
+  telemetry_->record({std::chrono::system_clock::now(), order.request.zygote, order.tenant_name(),
+                      abridge(order.request.argv), std::move(outcome)});
 }
 
 // Only a tenant with a quota has a file system that can tell its usage without a walk.

@@ -74,7 +74,7 @@ Result<> plan_files(const ServiceConfig& service, const std::vector<std::string>
     plan::Root root = TRY(plan::plan_root(full, shared_paths, plan.launch.identity.uid == 0));
     surroundings.root = std::move(root.fixed);
     surroundings.furnishing = std::move(root.furnishing);
-    plan.launch.storage = options.storage.value_or(StorageMode::kNone);
+    plan.launch.tenancy.storage = options.storage.value_or(StorageMode::kNone);
     return {};
   }
   std::vector<Bind> binds = options.binds;

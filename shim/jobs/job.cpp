@@ -29,13 +29,22 @@ Job::Job(pool::Host& host, Tenants& tenants, std::string id, Order order, Observ
 Job::~Job() {
   if (!have_.sandbox) return;
   watchdog_.reset();
-  order_.zygote->pool().give_back(std::move(have_.sandbox));
-  if (have_.tenant) have_.tenant->restock(plan::cgroup_limits(order_.description));
+  if (have_.tenant) expect_another();
+  have_.sandbox = nullptr;
+  order_.zygote->pool().refill();
+}
+
+void Job::expect_another() {
+  have_.tenant->restock(plan::cgroup_limits(order_.description));
+  std::optional<pool::Lease> lease = order_.lease();
+  if (!lease) return;
+  events::Subscription reserved = order_.zygote->pool().reserve(
+      *lease, [this](const auto& blueprint) { return plan_tenancy(launch_inputs(blueprint)); });
+  if (reserved) have_.tenant->keep_reservation(order_.request.zygote, std::move(reserved));
 }
 
 void Job::start(Admission& admission, Admission::Bounds bounds) {
-  const std::optional<TenantName>& tenant = order_.request.tenant;
-  auto ticket = admission.request(tenant ? tenant->str() : "", bounds, [this] { provision(); });
+  auto ticket = admission.request(order_.tenant_name(), bounds, [this] { provision(); });
   if (!ticket) return report(Failure(ticket.error()));
   admission_ = &admission;
   ticket_ = std::move(*ticket);
@@ -62,14 +71,23 @@ void Job::on_provisioned(Result<Provisions> provisions) {
   provision();
 }
 
+plan::LaunchInputs Job::launch_inputs(const plan::Blueprint& blueprint) const {
+  plan::Account account{have_.sandbox->guest_uid(), "job"};
+  if (have_.tenant) account = {have_.tenant->uid(), order_.tenant_name()};
+  return {order_.description, have_.resolved, blueprint, account,
+          have_.tenant ? have_.tenant->files() : -1};
+}
+
 Result<> Job::launch() {
   pool::Sandbox& sandbox = *have_.sandbox;
   if (sandbox.payload_has_exited()) return fail_code(EPIPE, "reach the spare");
-  plan::Account account{sandbox.guest_uid(), "job"};
-  if (have_.tenant) account = {have_.tenant->uid(), order_.request.tenant->str()};
-  sandbox::Launch plan =
-      TRY(plan::plan_launch({order_.description, have_.resolved, sandbox.blueprint(), account,
-                             have_.tenant ? have_.tenant->files() : -1}));
+  plan::LaunchInputs inputs = launch_inputs(sandbox.blueprint());
+  sandbox::Launch plan = plan::plan_launch(inputs);
+  if (!sandbox.lease()) {
+    plan.tenancy = TRY(plan::plan_tenancy(inputs));
+  } else if (sandbox.lease() != order_.lease()) {
+    return fail("the spare was made ready for another job");
+  }
   TRY(host_.check_identity(plan.identity));
   plan.argv = order_.request.argv;
   if (const std::optional<Wrapper>& wrapper = order_.description.invoke_with) {
@@ -85,7 +103,7 @@ Result<> Job::launch() {
   Result<> sent = connect_stdio(plan.identity).and_then([&](std::vector<Fd> stdio) {
     plan.stdio = std::move(stdio);
     launched_ = Clock::now();
-    return sandbox.launch(std::move(plan));
+    return sandbox.launch(std::move(plan), observer_.patient);
   });
   if (!sent) return fail("{}", sent.error().message);
   phase_ = Phase::kLaunching;
@@ -130,7 +148,7 @@ void Job::cancel(const std::string& reason) {
 void Job::on_ready(pool::Sandbox& sandbox) {
   if (phase_ != Phase::kLaunching) return;
   phase_ = Phase::kRunning;
-  started_ = Clock::now();
+  started_ = sandbox.started();
   observer_.on_started(sandbox.pid());
   // Under a filter that was loaded early, only a call through a foreign ABI notifies.
   watchdog_->on_started(sandbox.seccomp_listener(),

@@ -22,6 +22,7 @@ class Job final : pool::Sandbox::Owner {
     // Once: an outcome, or the reason why the payload never ran. The job counts as running for as
     // long as the ticket is kept.
     std::function<void(Result<protocol::Outcome>, std::shared_ptr<Admission::Ticket>)> on_over;
+    bool patient = false;  // on_started may come a few milliseconds late
   };
 
   Job(pool::Host& host, Tenants& tenants, std::string id, Order order, Observer observer);
@@ -43,7 +44,9 @@ class Job final : pool::Sandbox::Owner {
 
   void provision();
   void on_provisioned(Result<Provisions> provisions);
+  plan::LaunchInputs launch_inputs(const plan::Blueprint& blueprint) const;
   Result<> launch();
+  void expect_another();
   Result<std::vector<Fd>> connect_stdio(const sandbox::Identity& identity);
 
   void on_ready(pool::Sandbox& sandbox) override;

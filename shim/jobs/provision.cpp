@@ -90,8 +90,8 @@ Result<bool> Provisioner::choose_blueprint() {
 Result<bool> Provisioner::take_sandbox() {
   if (have_.sandbox) return true;
   pool::Pool& pool = order_.zygote->pool();
-  std::string tenant = order_.request.tenant ? order_.request.tenant->str() : "";
-  if (!custom_) have_.sandbox = pool.take(tenant);
+  std::string tenant = order_.tenant_name();
+  if (!custom_) have_.sandbox = pool.take(tenant, order_.lease());
   have_.warm = have_.sandbox != nullptr;
   if (have_.warm) {
     have_.sandbox->hand_to(*this);

@@ -20,6 +20,9 @@ struct Order {
   std::shared_ptr<pool::Zygote> zygote;  // a reload leaves it running for as long as this lasts
   std::vector<Fd> stdio;
   Fd console;  // with request.terminal
+
+  std::string tenant_name() const { return request.tenant ? request.tenant->str() : ""; }
+  std::optional<pool::Lease> lease() const { return pool::Lease::of(request.tenant, description); }
 };
 
 struct Provisions {

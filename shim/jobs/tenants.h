@@ -29,6 +29,11 @@ class Tenant {
   std::optional<pool::JobCgroup> take_job_cgroup(const cgroups::Limits& limits);
   void restock(const cgroups::Limits& limits);
 
+  // A spare that has mounted these files ahead of a request must not outlast the Tenant.
+  void keep_reservation(const std::string& zygote, events::Subscription spare) {
+    reservations_[zygote] = std::move(spare);
+  }
+
  private:
   pool::Host& host_;
   state::Storage storage_;
@@ -36,6 +41,7 @@ class Tenant {
   std::optional<uint64_t> most_tasks_;
   std::optional<pool::JobCgroup> stocked_;
   events::Subscription restocking_;
+  std::map<std::string, events::Subscription> reservations_;
 };
 
 class Tenants {

@@ -24,25 +24,31 @@ const std::optional<int64_t> kUsualOomScore = []() -> std::optional<int64_t> {
   return std::nullopt;
 }();
 
-// Programs look themselves up, so the job's ids get names in its own /etc. Its stock files have
-// root and nobody already.
-void plan_identity(const LaunchInputs& inputs, sandbox::Launch& launch) {
+sandbox::Identity identity_of(const LaunchInputs& inputs) {
   const std::optional<User>& user = inputs.resolved.user;
   const std::vector<Group>& groups = inputs.resolved.groups;
-  sandbox::Identity& identity = launch.identity;
+  sandbox::Identity identity;
   identity.uid = user ? user->uid : inputs.account.uid;
   identity.gid = !groups.empty() ? groups[0].gid : user ? user->gid : inputs.account.uid;
   for (size_t i = 1; i < groups.size(); ++i) identity.groups.push_back(groups[i].gid);
+  return identity;
+}
 
+// Programs look themselves up, so the job's ids get names in its own /etc. Its stock files have
+// root and nobody already.
+void plan_account(const LaunchInputs& inputs, sandbox::Tenancy& tenancy) {
+  const std::optional<User>& user = inputs.resolved.user;
+  const std::vector<Group>& groups = inputs.resolved.groups;
+  sandbox::Identity identity = identity_of(inputs);
   std::string name = user && !user->name.empty() ? user->name : inputs.account.name;
   if (!user && (name == "root" || name == "nobody" || name == "nogroup")) name.insert(0, "tenant-");
   if (name != "root" && name != "nobody") {
-    launch.passwd_lines =
+    tenancy.passwd_lines =
         fmt::format("{}:x:{}:{}::/tmp:/bin/sh\n", name, identity.uid, identity.gid);
-    if (groups.empty()) launch.group_lines = fmt::format("{}:x:{}:\n", name, identity.gid);
+    if (groups.empty()) tenancy.group_lines = fmt::format("{}:x:{}:\n", name, identity.gid);
   }
   for (const Group& group : groups) {
-    launch.group_lines += fmt::format("{}:x:{}:{}\n", group.name, group.gid, name);
+    tenancy.group_lines += fmt::format("{}:x:{}:{}\n", group.name, group.gid, name);
   }
 }
 
@@ -79,31 +85,37 @@ Result<sandbox::PidFile> open_pid_file(const std::string& path, const Descriptio
 
 }  // namespace
 
-Result<sandbox::Launch> plan_launch(const LaunchInputs& inputs) {
+Result<sandbox::Tenancy> plan_tenancy(const LaunchInputs& inputs) {
+  const Description& description = inputs.description;
+  sandbox::Tenancy tenancy{.storage = *description.storage};
+  plan_account(inputs, tenancy);
+  if (description.scratch->count != inputs.blueprint.root.furnishing.scratch_bytes) {
+    tenancy.scratch_bytes = description.scratch->count;
+  }
+  if (inputs.storage_folder >= 0 && tenancy.storage != StorageMode::kNone) {
+    tenancy.storage_tree = TRY(clone_storage(inputs.storage_folder, tenancy.storage));
+  }
+  return tenancy;
+}
+
+sandbox::Launch plan_launch(const LaunchInputs& inputs) {
   const Description& description = inputs.description;
   sandbox::Launch launch{
       .env = effective_env(with_image_environment(description.env, inputs.resolved.image_env)),
-      .storage = *description.storage,
       .priority = description.priority,
       .ioprio = description.ioprio,
       .oom_score_adjust =
           description.oom_score_adjust ? description.oom_score_adjust : kUsualOomScore,
       .umask = description.umask,
       .name = description.nice_name.value_or(""),
+      .identity = identity_of(inputs),
       .capabilities = sandbox::CapabilitySets::all_of(*description.capabilities),
       .seclabel = description.seclabel.value_or(""),
       .workdir = *description.workdir,
   };
-  plan_identity(inputs, launch);
   if (kCallersOpenFiles.soft != kCallersOpenFiles.hard) launch.rlimits.push_back(kCallersOpenFiles);
   for (const Rlimit& limit : effective_rlimits(description.rlimits)) {
     launch.rlimits.push_back({limit.resource, limit.soft, limit.hard});
-  }
-  if (description.scratch->count != inputs.blueprint.root.furnishing.scratch_bytes) {
-    launch.scratch_bytes = description.scratch->count;
-  }
-  if (inputs.storage_folder >= 0 && launch.storage != StorageMode::kNone) {
-    launch.storage_tree = TRY(clone_storage(inputs.storage_folder, launch.storage));
   }
   if (!inputs.blueprint.shape.early_filter) launch.filter = *inputs.resolved.filter;
   launch.own_keyring = description.seccomp->starts_with('/');  // the built-in profiles forbid keys

@@ -22,8 +22,9 @@ struct LaunchInputs {
   int storage_folder = -1;  // the tenant's files; -1 without a tenant
 };
 
-// Everything but the arguments, stdio and pid files.
-Result<sandbox::Launch> plan_launch(const LaunchInputs& inputs);
+Result<sandbox::Tenancy> plan_tenancy(const LaunchInputs& inputs);
+// Everything but that, the arguments, stdio and pid files.
+sandbox::Launch plan_launch(const LaunchInputs& inputs);
 
 // Opens the `writepid` files. `explicit_limits` has what the config or the request set, which a
 // move to another cgroup must not undo.

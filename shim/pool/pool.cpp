@@ -10,24 +10,18 @@ namespace {
 
 using namespace std::chrono_literals;
 
-// More at once would only lengthen each one's wait for the zygote, which forks one at a time.
-constexpr size_t kMostBuilding = 4;
+// Enough to keep the CPUs busy while keepers wait for the kernel's lock on networks. More would
+// only lengthen each one's wait for the zygote, which forks one at a time.
+constexpr size_t kMostBuilding = 8;
 constexpr size_t kMostBuildingCustom = 2;
 
 // A short job is over by then, and its end starts the refill sooner.
 constexpr auto kRefillDelay = 10ms;
 constexpr auto kShrinkInterval = 5s;
 
-// The kernel tends to wake a client on the daemon's own CPU. This leaves it time to read its
-// verdict.
-constexpr auto kClientsTurn = 150us;
-
-// For a sandbox whose job is over.
-class Nobody final : public Sandbox::Owner {
-  void on_ready(Sandbox& /*sandbox*/) override {}
-  void on_failure(Sandbox& /*sandbox*/, const std::string& /*cause*/) override {}
-  void on_exit(Sandbox& /*sandbox*/, std::optional<events::Exit> /*exit*/) override {}
-};
+// After this many requests in a row with one Lease, the next is expected to have it too. A wrong
+// guess wastes a spare.
+constexpr int kHabit = 3;
 
 // A spare may be lost by chance, as to the OOM killer. This many in a row is no chance.
 constexpr int kFailuresTolerated = 3;
@@ -53,7 +47,7 @@ void Pool::open(SharedBlueprint blueprint, pid_t zygote, bool prove) {
 void Pool::close() {
   blueprint_ = nullptr;
   proving_ = false;
-  spent_.clear();
+  unplaced_.reset();
   parked_.clear();
   building_custom_ = 0;
   for (auto& [id, building] : std::exchange(building_, {})) {
@@ -64,6 +58,7 @@ void Pool::close() {
 
 void Pool::retire() {
   fewest_ = most_ = target_ = 0;
+  unplaced_.reset();
   parked_.clear();
 }
 
@@ -74,12 +69,17 @@ void Pool::fail_waiting(const std::string& cause) {
   }
 }
 
-std::unique_ptr<Sandbox> Pool::take(const std::string& tenant) {
-  if (parked_.empty() || waiting_.has(tenant)) return nullptr;
-  std::unique_ptr<Sandbox> sandbox = std::move(parked_.front());
-  parked_.pop_front();
-  if (parked_.empty()) grow();
-  if (parked_.empty() || !refill_timer_) refill_after(parked_.empty() ? 0ms : kRefillDelay);
+std::unique_ptr<Sandbox> Pool::take(const std::string& tenant, const std::optional<Lease>& lease) {
+  repeats_ = lease == last_lease_ ? std::min(repeats_ + 1, kHabit) : 1;
+  last_lease_ = lease;
+  auto serves = [&](const auto& spare) { return !spare->lease() || spare->lease() == lease; };
+  auto found = std::ranges::find_if(parked_, serves);
+  if (found == parked_.end() || waiting_.has(tenant)) return nullptr;
+  std::unique_ptr<Sandbox> sandbox = std::move(*found);
+  parked_.erase(found);
+  bool is_dry = !has_open_spare();
+  if (is_dry) grow();
+  if (is_dry || !refill_timer_) refill_after(is_dry ? 0ms : kRefillDelay);
   return sandbox;
 }
 
@@ -95,20 +95,41 @@ events::Subscription Pool::wait(const std::string& tenant, SharedBlueprint custo
   return events::Subscription([shared, place] {});  // holds both until it ends
 }
 
-void Pool::give_back(std::unique_ptr<Sandbox> spent) {
-  static Nobody nobody;
-  if (!waiting_.empty() || !blueprint_) return refill();
-  spent->hand_to(nobody);
-  spent_.push_back(std::move(spent));
-  if (spent_.size() > 1) return;
-  spent_timer_ = host_.loop->after(kClientsTurn, [this] {
-    spent_.clear();
-    refill();
+events::Subscription Pool::reserve(const Lease& lease, const TenancyPlanner& plan) {
+  if (lease != last_lease_ || repeats_ < kHabit || target_ < 2 || !blueprint_) return {};
+  if (has_waiting() || reserved_lease()) return {};
+  // If this fails, the request itself will do it, and tell the cause.
+  Result<sandbox::Tenancy> tenancy = plan(*blueprint_);
+  if (!tenancy) return {};
+  unplaced_ = {lease, std::move(*tenancy)};
+  place_reservation();
+  return events::Subscription([this, alive = std::weak_ptr(alive_), mine = ++reservations_] {
+    if (alive.expired() || mine != reservations_ || !reserved_lease()) return;
+    cancel_reservation();
+    refill_after(0ms);
   });
+}
+
+// One spare must be left for everyone else.
+void Pool::place_reservation() {
+  if (!unplaced_ || unplaced_->lease != last_lease_ || parked_.size() < 2) return;
+  auto [lease, tenancy] = *std::exchange(unplaced_, std::nullopt);
+  (void)parked_.front()->move_in(std::move(lease), std::move(tenancy));  // on_exit() will follow
+}
+
+std::optional<Lease> Pool::reserved_lease() const {
+  if (unplaced_) return unplaced_->lease;
+  return parked_.empty() ? std::nullopt : parked_.front()->lease();
+}
+
+void Pool::cancel_reservation() {
+  unplaced_.reset();
+  if (reserved_lease()) parked_.pop_front();
 }
 
 void Pool::refill() {
   refill_timer_ = {};
+  if (reserved_lease() != last_lease_) cancel_reservation();
   while (blueprint_ && building_custom_ < kMostBuildingCustom && !orders_.empty()) {
     start_building(orders_.pop());
   }
@@ -156,13 +177,16 @@ void Pool::on_ready(Sandbox& sandbox) {
   failures_ = 0;
   if (std::exchange(proving_, false)) source_.on_proven({});
   // Under a backlog one spare stays parked, so that a tenant with no part in it still starts warm.
-  bool hold_back = waiting_.size() > 1 && parked_.empty() && target_ > 0;
+  bool hold_back = waiting_.size() > 1 && !has_open_spare() && target_ > 0;
   if (!waiting_.empty() && !hold_back) {
     waiting_.pop()(std::move(built.sandbox));
   } else if (parked_.size() < most_) {
     parked_.push_back(std::move(built.sandbox));
+    place_reservation();
   }
 }
+
+bool Pool::has_open_spare() const { return !parked_.empty() && !parked_.back()->lease(); }
 
 void Pool::on_failure(Sandbox& sandbox, const std::string& cause) {
   if (!building_.contains(sandbox.id())) {
@@ -202,6 +226,7 @@ void Pool::grow() {
 // The pool has not run dry for a while.
 void Pool::shrink() {
   target_ = std::max(fewest_, target_ / 2);
+  if (target_ < 2) cancel_reservation();
   while (parked_.size() > target_) parked_.pop_back();
   if (target_ > fewest_) shrink_timer_ = host_.loop->after(kShrinkInterval, [this] { shrink(); });
 }

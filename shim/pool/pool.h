@@ -34,12 +34,17 @@ class Pool final : Sandbox::Owner {
 
   // A parked spare, or null. The pool refills a little later, so as not to compete with the job.
   // A tenant that has a request waiting gets none.
-  std::unique_ptr<Sandbox> take(const std::string& tenant);
+  std::unique_ptr<Sandbox> take(const std::string& tenant, const std::optional<Lease>& lease);
   // Waits, in turn with other tenants, for the next spare; with `custom`, for one made to order.
   [[nodiscard]] events::Subscription wait(const std::string& tenant, SharedBlueprint custom,
                                           Taker taker);
-  // Takes down the sandbox of a job that is over, and refills.
-  void give_back(std::unique_ptr<Sandbox> spent);
+  // For when a job is over.
+  void refill();
+  // If the last few requests all had this lease, the next spare moves in, as soon as another is
+  // parked beside it. Unless it has been taken, it is thrown away when the Subscription ends, or at
+  // a refill that follows a request with another lease.
+  using TenancyPlanner = std::function<Result<sandbox::Tenancy>(const plan::Blueprint&)>;
+  [[nodiscard]] events::Subscription reserve(const Lease& lease, const TenancyPlanner& plan);
 
   // From now on, it makes spares only for requests that wait.
   void retire();
@@ -52,6 +57,10 @@ class Pool final : Sandbox::Owner {
     SharedBlueprint blueprint;
     std::weak_ptr<Taker> taker;
   };
+  struct Reservation {
+    Lease lease;
+    sandbox::Tenancy tenancy;
+  };
   struct Building {
     std::unique_ptr<Sandbox> sandbox;
     std::optional<Order> order;
@@ -62,7 +71,10 @@ class Pool final : Sandbox::Owner {
   void on_failure(Sandbox& sandbox, const std::string& cause) override;
   void on_exit(Sandbox& sandbox, std::optional<events::Exit> exit) override;
 
-  void refill();
+  void place_reservation();
+  std::optional<Lease> reserved_lease() const;
+  void cancel_reservation();
+  bool has_open_spare() const;
   void start_building(std::optional<Order> order);
   Building finish_building(const Sandbox& sandbox);
   void note_failure(const std::string& cause);
@@ -88,10 +100,14 @@ class Pool final : Sandbox::Owner {
   size_t building_custom_ = 0;
   events::FairQueue<Taker> waiting_;
   events::FairQueue<Order> orders_;
-  std::vector<std::unique_ptr<Sandbox>> spent_;
-  events::Subscription spent_timer_;
+  std::optional<Lease> last_lease_;
+  int repeats_ = 0;  // requests in a row that had it
+  // There is one reservation at most: this, or else the first parked spare's.
+  std::optional<Reservation> unplaced_;
+  uint64_t reservations_ = 0;
   events::Subscription refill_timer_;
   events::Subscription shrink_timer_;
+  std::shared_ptr<bool> alive_ = std::make_shared<bool>();
 };
 
 }  // namespace brood::pool

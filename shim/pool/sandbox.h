@@ -10,6 +10,7 @@
 #include "shim/plan/blueprint.h"
 #include "shim/pool/host.h"
 #include "shim/pool/job_cgroup.h"
+#include "shim/pool/lease.h"
 
 namespace brood::pool {
 
@@ -39,9 +40,14 @@ class Sandbox {
   void on_forked(message::Forked forked, pid_t zygote);
   void hand_to(Owner& owner) { owner_ = &owner; }
 
+  // Has a parked spare mount a tenant's storage now. A failure shows as the spare's end.
+  Result<> move_in(Lease lease, sandbox::Tenancy tenancy);
+  const std::optional<Lease>& lease() const { return lease_; }
+
   // Has the spare move to another cgroup as it launches.
   void move_to(JobCgroup cgroup) { cgroups_.push_back(std::move(cgroup)); }
-  Result<> launch(sandbox::Launch plan);
+  // With `patient`, the owner may hear of the payload's start a little late, or with its exit.
+  Result<> launch(sandbox::Launch plan, bool patient);
   Result<> start_relay(message::Relay order);
   // A relay that cannot be told is dead, and on_failure() follows.
   void drain_relay() const { (void)relay_link_.send(message::Drain{}); }
@@ -57,6 +63,7 @@ class Sandbox {
   uint64_t id() const { return id_; }
   pid_t pid() const { return pid_; }
   events::Clock::duration build_time() const { return parked_ - begun_; }
+  events::Clock::time_point started() const { return started_; }
   uid_t guest_uid() const { return *guest_uid_; }
   int keeper() const { return keeper_.get(); }
   int seccomp_listener() const { return listener_.get(); }
@@ -66,6 +73,8 @@ class Sandbox {
  private:
   void on_keeper(message::FromKeeper news);
   void on_spare(message::FromSpare news);
+  void announce_if_ready();
+  void listen_to_spare();
   void on_spare_exit(std::optional<events::Exit> exit);
   Result<> start_gateway(const plan::GatewayRoot& root);
   void fork_when_built();
@@ -93,8 +102,12 @@ class Sandbox {
   Fd listener_;
   events::Clock::time_point begun_ = events::Clock::now();
   events::Clock::time_point parked_;
+  events::Clock::time_point started_;
+  events::Subscription listen_timer_;
   bool prepared_ = false;
+  std::optional<Lease> lease_;
   bool launched_ = false;
+  bool exited_ = false;
   std::shared_ptr<bool> alive_ = std::make_shared<bool>();
 };
 

@@ -14,11 +14,13 @@ namespace {
 constexpr std::string_view kVerdicts[] = {"ok",     "exit",   "signal",  "timeout",   "cpu-time",
                                           "memory", "output", "seccomp", "cancelled", "error"};
 
-// The event and the tag come first, where a person reading a long line looks for them.
-std::string line(std::string_view event, std::string_view tag, const Json& members) {
-  std::string text = fmt::format(R"({{"event":"{}")", event);
-  if (!tag.empty()) text.append(R"(,"tag":)").append(tag);
-  if (members.empty()) return text + "}\n";
+// The event and the tag come first, where a person reading a long line looks for them. `plain` is
+// the text of members that need no escaping: making a Json of them would take a twentieth of a job.
+std::string line(std::string_view event, std::string_view tag, const Json& members,
+                 std::string_view plain = "") {
+  std::string text =
+      fmt::format(R"({{"event":"{}"{}{}{})", event, tag.empty() ? "" : R"(,"tag":)", tag, plain);
+  if (members.empty()) return std::move(text.append("}\n"));
   return text.append(",").append(json_text(members), 1).append("\n");
 }
 
@@ -63,19 +65,16 @@ Json describe(const std::vector<ServiceStatus>& services) {
 std::string_view to_string(Verdict verdict) { return kVerdicts[static_cast<int>(verdict)]; }
 
 std::string started_line(std::string_view tag, const std::string& id, pid_t pid) {
-  return line("started", tag, {{"id", id}, {"pid", pid}});
+  return line("started", tag, {}, fmt::format(R"(,"id":"{}","pid":{})", id, pid));
 }
 
 std::string finished_line(std::string_view tag, const Outcome& outcome) {
+  std::string plain = fmt::format(
+      R"(,"id":"{}","verdict":"{}","exit_code":{},"wall_us":{},"cpu_us":{},"queued_us":{})"
+      R"(,"memory_peak_bytes":{},"warm":{})",
+      outcome.id, to_string(outcome.verdict), outcome.exit_code, outcome.wall.count(),
+      outcome.cpu.count(), outcome.queued.count(), outcome.memory_peak_bytes, outcome.warm);
   Json members;
-  members["id"] = outcome.id;
-  members["verdict"] = to_string(outcome.verdict);
-  members["exit_code"] = outcome.exit_code;
-  members["wall_us"] = outcome.wall.count();
-  members["cpu_us"] = outcome.cpu.count();
-  members["queued_us"] = outcome.queued.count();
-  members["memory_peak_bytes"] = outcome.memory_peak_bytes;
-  members["warm"] = outcome.warm;
   if (outcome.signal) members["signal"] = *outcome.signal;
   if (!outcome.syscall.empty()) members["syscall"] = outcome.syscall;
   if (!outcome.message.empty()) members["message"] = outcome.message;
@@ -85,7 +84,7 @@ std::string finished_line(std::string_view tag, const Outcome& outcome) {
     add_stream(members, "stdout", outcome.captured->out);
     add_stream(members, "stderr", outcome.captured->err);
   }
-  return line("finished", tag, members);
+  return line("finished", tag, members, plain);
 }
 
 std::string status_line(std::string_view tag, const DaemonStatus& status) {

@@ -207,10 +207,12 @@ using FromZygote =
 // The spare has finished a Preparation or a Launch.
 struct Done {
   Fd listener;  // of a filter that it loaded
-  WIRE_MEMBERS(listener)
+  // By CLOCK_MONOTONIC, if it could tell. The daemon may read this message later.
+  std::optional<int64_t> nanoseconds;
+  WIRE_MEMBERS(listener, nanoseconds)
 };
 
-using ToSpare = std::variant<sandbox::Preparation, sandbox::Launch>;
+using ToSpare = std::variant<sandbox::Preparation, sandbox::Tenancy, sandbox::Launch>;
 using FromSpare = std::variant<Failed, Done>;
 
 }  // namespace brood::message

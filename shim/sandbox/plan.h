@@ -1,4 +1,4 @@
-// What specialization is to do. The daemon resolves a sandbox description into these two plans, so
+// What specialization is to do. The daemon resolves a sandbox description into these plans, so
 // the spare looks nothing up and decides nothing. A step whose members are empty is skipped.
 #pragma once
 
@@ -48,6 +48,16 @@ struct Preparation {
                cgroups)
 };
 
+// What makes a sandbox one tenant's. It comes with the request, or ahead of it.
+struct Tenancy {
+  std::optional<uint64_t> scratch_bytes;  // where it is not what the keeper made
+  StorageMode storage = StorageMode::kNone;
+  Fd storage_tree;  // a detached mount of the tenant's files; without it, storage is temporary
+  std::string passwd_lines;
+  std::string group_lines;
+  WIRE_MEMBERS(scratch_bytes, storage, storage_tree, passwd_lines, group_lines)
+};
+
 // The request's part.
 struct Launch {
   std::vector<std::string> argv;
@@ -57,11 +67,7 @@ struct Launch {
   std::optional<TerminalPlan> terminal;
 
   std::vector<PidFile> pid_files;
-  std::optional<uint64_t> scratch_bytes;  // where it is not what the keeper made
-  StorageMode storage = StorageMode::kNone;
-  Fd storage_tree;  // a detached mount of the tenant's files; without it, storage is temporary
-  std::string passwd_lines;
-  std::string group_lines;
+  Tenancy tenancy;
 
   std::vector<ResourceLimit> rlimits;
   std::optional<int64_t> priority;
@@ -77,9 +83,9 @@ struct Launch {
   std::optional<FilterProgram> filter;  // unless the Preparation had it
   bool own_keyring = false;  // the filter may allow keyctl, and the session keyring is the zygote's
 
-  WIRE_MEMBERS(argv, executes, env, stdio, terminal, pid_files, scratch_bytes, storage,
-               storage_tree, passwd_lines, group_lines, rlimits, priority, ioprio, oom_score_adjust,
-               umask, name, identity, capabilities, seclabel, workdir, filter, own_keyring)
+  WIRE_MEMBERS(argv, executes, env, stdio, terminal, pid_files, tenancy, rlimits, priority, ioprio,
+               oom_score_adjust, umask, name, identity, capabilities, seclabel, workdir, filter,
+               own_keyring)
 };
 
 }  // namespace brood::sandbox

@@ -40,6 +40,7 @@ Result<> leave_the_zygote_behind(Specialization& job) {
   TRY(check(setsid(), "start a session"));
   TRY(reset_signals());
   if (!job.image) return {};
+  ProcessImage::rehearse();
   TRY(renew_stack_canary());
   return reseed_libc();
 }
@@ -86,7 +87,7 @@ Result<> draft_landlock(Specialization& job) {
 }
 
 Result<> drop_bounding_set(Specialization& job) {
-  TRY(limit_bounding_set(job.preparation.bounding_set));
+  TRY(limit_bounding_set({job.preparation.bounding_set.bits | job.dropped_by_zygote.bits}));
   return job.preparation.no_new_privileges ? forbid_new_privileges() : Result<>();
 }
 
@@ -100,6 +101,39 @@ Result<> join_cgroups(Specialization& job) {
   TRY(write_pid(job.preparation.cgroups));
   return close_all_but(job,
                        {job.listener.get(), job.landlock.fd(), job.passwd.get(), job.group.get()});
+}
+
+// ---- Once the tenant is known ----
+
+Result<> resize_scratch(Specialization& job) {
+  const std::optional<uint64_t>& bytes = job.launch.tenancy.scratch_bytes;
+  if (!bytes) return {};
+  std::string size = scratch_size_setting(*bytes);
+  constexpr unsigned long kFlags = MS_REMOUNT | MS_NOSUID | MS_NODEV;
+  TRY(check(job.gate.call(SYS_mount, 0, kStoragePath, 0, kFlags, size.c_str()), "remount"));
+  return {};
+}
+
+Result<> mount_storage(Specialization& job) {
+  Tenancy& tenancy = job.launch.tenancy;
+  if (Fd tree = std::move(tenancy.storage_tree)) {
+    TRY(check(job.gate.call(SYS_move_mount, tree.get(), "", AT_FDCWD, kStoragePath,
+                            MOVE_MOUNT_F_EMPTY_PATH),
+              "{}", kStoragePath));
+  } else if (tenancy.storage == StorageMode::kWrite) {
+    const Identity& owner = job.launch.identity;
+    Fd folder = TRY(open_plain_path(kStoragePath, O_RDONLY | O_DIRECTORY));
+    TRY(check(fchown(folder.get(), owner.uid, owner.gid), "{}", kStoragePath));
+    TRY(check(fchmod(folder.get(), 0700), "{}", kStoragePath));
+  }
+  if (tenancy.storage != StorageMode::kWrite) return {};
+  return job.landlock.allow(kStoragePath, Landlock::Access::kReadWrite);
+}
+
+Result<> add_account(Specialization& job) {
+  if (!job.passwd) return {};
+  TRY(write_all(Fd(std::move(job.passwd)).get(), job.launch.tenancy.passwd_lines));
+  return write_all(Fd(std::move(job.group)).get(), job.launch.tenancy.group_lines);
 }
 
 // ---- With the request ----
@@ -118,35 +152,6 @@ Result<> make_terminal(Specialization& job) {
   const Launch& launch = job.launch;
   if (!launch.terminal) return {};
   return take_own_terminal(*launch.terminal, launch.identity.uid, launch.identity.gid);
-}
-
-Result<> resize_scratch(Specialization& job) {
-  if (!job.launch.scratch_bytes) return {};
-  std::string size = scratch_size_setting(*job.launch.scratch_bytes);
-  constexpr unsigned long kFlags = MS_REMOUNT | MS_NOSUID | MS_NODEV;
-  TRY(check(job.gate.call(SYS_mount, 0, kStoragePath, 0, kFlags, size.c_str()), "remount"));
-  return {};
-}
-
-Result<> mount_storage(Specialization& job) {
-  const Launch& launch = job.launch;
-  if (launch.storage_tree) {
-    TRY(check(job.gate.call(SYS_move_mount, launch.storage_tree.get(), "", AT_FDCWD, kStoragePath,
-                            MOVE_MOUNT_F_EMPTY_PATH),
-              "{}", kStoragePath));
-  } else if (launch.storage == StorageMode::kWrite) {
-    Fd folder = TRY(open_plain_path(kStoragePath, O_RDONLY | O_DIRECTORY));
-    TRY(check(fchown(folder.get(), launch.identity.uid, launch.identity.gid), "{}", kStoragePath));
-    TRY(check(fchmod(folder.get(), 0700), "{}", kStoragePath));
-  }
-  if (launch.storage != StorageMode::kWrite) return {};
-  return job.landlock.allow(kStoragePath, Landlock::Access::kReadWrite);
-}
-
-Result<> add_account(Specialization& job) {
-  if (!job.passwd) return {};
-  TRY(write_all(job.passwd.get(), job.launch.passwd_lines));
-  return write_all(job.group.get(), job.launch.group_lines);
 }
 
 Result<> adopt_arguments(Specialization& job) {
@@ -227,7 +232,7 @@ struct Step {
   Result<> (*run)(Specialization&);
 };
 
-// The cgroups come last, so that a job's figures count nothing that was done before its request.
+// The cgroups come last, so that a job's figures count none of these steps.
 constexpr Step kPrepare[] = {
     {"join namespaces", join_namespaces},
     {"reset process state", leave_the_zygote_behind},
@@ -240,16 +245,19 @@ constexpr Step kPrepare[] = {
     {"join cgroups", join_cgroups},
 };
 
-// Order matters. Mounts, limits and ids need capabilities. Landlock forbids mounting. The working
+constexpr Step kMoveIn[] = {
+    {"resize scratch", resize_scratch},
+    {"mount storage", mount_storage},
+    {"add account", add_account},
+};
+
+// Order matters. Limits and ids need capabilities. The working
 // directory is the client's choice, so it is entered without privilege. A profile may forbid any
 // step, so it comes last, unless it is the default one and was loaded above.
 constexpr Step kSpecialize[] = {
     {"write pid", write_pid_files},
     {"adopt stdio", adopt_stdio},
     {"make a terminal", make_terminal},
-    {"resize scratch", resize_scratch},
-    {"mount storage", mount_storage},
-    {"add account", add_account},
     {"adopt arguments", adopt_arguments},
     {"set scheduling", set_scheduling},
     {"close descriptors", close_descriptors},
@@ -278,6 +286,14 @@ Result<> write_pid(const std::vector<PidFile>& files) {
 }
 
 Result<> prepare(Specialization& job) { return run_steps(kPrepare, job); }
-Result<> specialize(Specialization& job) { return run_steps(kSpecialize, job); }
+
+Result<> move_in(Specialization& job) {
+  return std::exchange(job.has_moved_in, true) ? Result<>() : run_steps(kMoveIn, job);
+}
+
+Result<> specialize(Specialization& job) {
+  TRY(move_in(job));
+  return run_steps(kSpecialize, job);
+}
 
 }  // namespace brood::sandbox

@@ -21,10 +21,10 @@ struct Specialization {
   std::function<void()> warm_up;      // the zygote's own code, run before parking
   std::optional<ProcessImage> image;  // set where no exec need follow
   std::vector<std::string> command;   // what stands before the job's arguments in `ps`
+  Capabilities dropped_by_zygote;     // from its bounding set, which cannot grow again
 
   // For an OCI container, whose runtime has seen to these or was told to leave them.
   bool keeps_stdio = false;
-
   bool keeps_groups = false;
   std::function<Result<>()> await_start;  // the pause between `create` and `start`
 
@@ -33,6 +33,7 @@ struct Specialization {
   Landlock landlock;
   Fd passwd;
   Fd group;
+  bool has_moved_in = false;
 };
 
 // The step that joins cgroups, for a container, which must be in them before it builds its root.
@@ -40,6 +41,8 @@ Result<> write_pid(const std::vector<PidFile>& files);
 
 // An error names the step that failed. The process is then half confined, and must exit.
 Result<> prepare(Specialization& job);
+// Carries out `launch.tenancy`, once. Left out, it is done by specialize().
+Result<> move_in(Specialization& job);
 Result<> specialize(Specialization& job);
 
 }  // namespace brood::sandbox

@@ -30,13 +30,31 @@ Result<> park(const SpareChannel& daemon, sandbox::Specialization& spare) {
   reset_streams();
   TRY(sandbox::prepare(spare));
   TRY(daemon.send(message::Done{std::move(spare.listener)}));
-  spare.launch = TRY(daemon.expect<sandbox::Launch>());
-  return {};
+  while (std::optional<message::ToSpare> next = TRY(daemon.receive())) {
+    if (auto* launch = std::get_if<sandbox::Launch>(&*next)) {
+      spare.launch = std::move(*launch);
+      return {};
+    }
+    auto* tenancy = std::get_if<sandbox::Tenancy>(&*next);
+    if (tenancy == nullptr || spare.has_moved_in) return fail("a message came out of turn");
+    spare.launch.tenancy = std::move(*tenancy);
+    TRY(sandbox::move_in(spare));
+  }
+  return fail_code(EPIPE, "wait for the daemon");
+}
+
+// Not through the vDSO, whose pages a fork has yet to fault in.
+std::optional<int64_t> monotonic_nanoseconds() {
+  timespec now{};
+  if (syscall(SYS_clock_gettime, CLOCK_MONOTONIC, &now) != 0) return std::nullopt;
+  return now.tv_sec * 1'000'000'000 + now.tv_nsec;
 }
 
 // The filter is on, so from here each call goes through the gate.
 Result<> hand_over(const SpareChannel& daemon, sandbox::Specialization& job) {
-  message::FromSpare done = message::Done{std::move(job.listener)};
+  // Only a filter that was loaded early is known to allow it.
+  auto time = job.preparation.filter ? monotonic_nanoseconds() : std::nullopt;
+  message::FromSpare done = message::Done{std::move(job.listener), time};
   Result<> sent = daemon.send(done, [&job](int socket, const msghdr* header, int flags) {
     return job.gate.call(SYS_sendmsg, socket, header, flags);
   });

@@ -53,7 +53,7 @@ Result<> Zygote::take_welcome() {
   TRY(sandbox::set_effective(sandbox::kAllCapabilities));
   TRY(preloads_.take(welcome_));
 
-  // Done here once, it leaves each spare only to check it.
+  // Done here once, it leaves each spare only what its own job is not granted.
   TRY(sandbox::limit_bounding_set(welcome_.bounding_set));
   TRY(sandbox::forbid_new_privileges());
   // With nothing inheritable, a program that preloading starts gets no capability at all.
@@ -102,7 +102,8 @@ Result<const brood_job*> Zygote::fork_on_demand(const brood_zygote_hooks& hooks)
   if (gettid() != getpid()) return brood::fail("brood_zygote_serve needs the main thread");
   cleanliness_.blame(std::nullopt);
   Fd children = TRY(watch_children());
-  auto& job = *new sandbox::Specialization{.command = welcome_.command};
+  auto& job = *new sandbox::Specialization{.command = welcome_.command,
+                                           .dropped_by_zygote = {~welcome_.bounding_set.bits}};
   job.image = TRY(sandbox::ProcessImage::read());
   if (hooks.in_spare != nullptr) job.warm_up = [&hooks] { call(hooks.in_spare, hooks); };
   TRY(daemon_.send(message::Preloaded{shared_paths_}));

@@ -22,6 +22,35 @@ Test(protocol, a_job_is_started_then_finished_with_its_figures) {
   }
 }
 
+// The daemon stops waiting for a quick verdict after a few milliseconds, which these jobs straddle.
+Test(protocol, started_comes_once_and_first_however_long_the_job_takes) {
+  Site site;
+  site.plugin("libnap.so", R"(#include <stdlib.h>
+#include <unistd.h>
+int brood_main(int argc, char** argv) { return usleep(atoi(argv[1])); })");
+  site.serve("zygote nap native\npreload ./libnap.so");
+  Client client = site.connect();
+  for (int microseconds = 0; microseconds < 6000; microseconds += 100) {
+    Message started =
+        client.start({"libnap.so", std::to_string(microseconds)}, R"("zygote":"nap")");
+    Message finished = client.receive();
+    expect_equal(finished.text("id") + finished.text("verdict"), started.text("id") + "ok");
+    expect_true(finished.number("wall_us") >= microseconds, finished.text());
+  }
+}
+
+Test(protocol, a_job_is_counted_and_gone_for_whoever_has_its_verdict) {
+  Site site;
+  site.serve();
+  Client client = site.connect();
+  for (int count = 1; count <= 20; ++count) {
+    client.run({"true"});
+    if (count % 2 == 0) expect_equal(client.ask(R"({"op":"ps"})").size("jobs"), 0U);
+    expect_contains(client.ask(R"({"op":"metrics"})").text("text"),
+                    fmt::format("verdict=\"ok\"}} {}\n", count));
+  }
+}
+
 Test(protocol, capture_is_lossless_for_any_bytes_and_any_amount) {
   Site site;
   site.serve();
