@@ -18,6 +18,7 @@
 #include "base/text.h"
 #include "shim/zygote/execute.h"
 #include "shim/zygote/guardian.h"
+#include "shim/zygote/mapped_code.h"
 #include "shim/zygote/spare.h"
 
 namespace brood::zygote {
@@ -52,6 +53,7 @@ Result<> Zygote::take_welcome() {
   welcome_ = TRY(daemon_.expect<message::Welcome>());
   TRY(sandbox::set_effective(sandbox::kAllCapabilities));
   TRY(preloads_.take(welcome_));
+  keep_code_mapped_in_forks();
 
   // Done here once, it leaves each spare only what its own job is not granted.
   TRY(sandbox::limit_bounding_set(welcome_.bounding_set));
