@@ -306,4 +306,24 @@ Test(clean_zygote, a_shared_mapping_that_is_or_could_be_writable_is_refused_by_n
   serve_plugin(site, "#define MODE O_RDONLY\n" + mapper);
 }
 
+Test(native, a_plugin_job_finds_libc_mapped_and_cannot_write_to_it) {
+  Site site;
+  site.plugin("libmaps.so", R"(#include <stdio.h>
+#include <string.h>
+int brood_main(int argc, char** argv) {
+  FILE* maps = fopen("/proc/self/smaps", "r");
+  char line[500], mode[5] = "";
+  int is_libc = 0, copied = 0;
+  while (fgets(line, sizeof line, maps)) {
+    if (sscanf(line, "%*x-%*x %4s", mode) == 1) is_libc = strstr(line, "/libc.so") != NULL;
+    if (is_libc && mode[2] == 'x' && sscanf(line, "Anonymous: %d", &copied) == 1) {
+      printf("%s %d\n", mode, copied > 0);
+    }
+  }
+  return 0;
+})");
+  site.serve("zygote plug native\npreload ./libmaps.so");
+  site.run({"libmaps.so"}, {"--zygote", "plug"}).prints("r-xp 1\n");
+}
+
 }  // namespace brood::test
