@@ -59,6 +59,22 @@ Test(python_preload, preloads_have_no_effective_capability) {
                   "CapEff:\t0000000000000000");
 }
 
+Test(python_preload, the_gaps_that_preloading_left_in_the_heap_are_not_for_a_job_to_use) {
+  Site site;
+  site.write("gaps.py", R"(
+import ctypes
+class Figures(ctypes.Structure):
+    _fields_ = [("all", ctypes.c_size_t * 10)]
+mallinfo2 = ctypes.CDLL(None).mallinfo2
+mallinfo2.restype = Figures
+def count(): return mallinfo2().all[1]
+kept = [bytes(size) for size in range(600, 5600)][::2]
+made = count())");
+  site.serve(zygote("./gaps.py"));
+  site.run({"-c", "import gaps; print(gaps.made > 1000, gaps.count() < 100)"}, kPy)
+      .prints("True True\n");
+}
+
 Test(python_preload, a_bad_entry_is_named_with_its_cause) {
   Site site;
   site.write("raises.py", "import json\n\njson.loads('{')\n");

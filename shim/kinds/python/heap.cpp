@@ -15,17 +15,23 @@ namespace {
 constexpr size_t kAlignment = 16;
 constexpr size_t kLargestObject = 512;  // beyond which CPython turns to malloc
 constexpr size_t kLargestGap = 2048;
-constexpr size_t kMostBytes = 4 << 20;  // of each size, whatever the allocator
+constexpr size_t kMostBytes = 4 << 20;  // of each size
+
+// The compiler removes a plain call of malloc whose block is never used.
+void* (*const volatile kMalloc)(size_t) = malloc;
 
 // An allocator hands out its gaps first. A long run of adjacent blocks means that none is left.
-void fill_gaps(void* (*allocate)(size_t), size_t size, size_t stride) {
+// False if none comes, as with an allocator that the operator has put in the usual one's place.
+bool fill_gaps(void* (*allocate)(size_t), size_t size, size_t stride) {
   constexpr size_t kLongRun = 3000;
   uintptr_t expected = 0;
-  for (size_t run = 0, total = 0; run < kLongRun && total < kMostBytes; total += size) {
+  for (size_t run = 0, total = 0; run < kLongRun; total += size) {
+    if (total >= kMostBytes) return false;
     auto block = reinterpret_cast<uintptr_t>(allocate(size));
     run = block == expected ? run + stride : 0;
     expected = block + stride;
   }
+  return true;
 }
 
 // Left free, a large gap stays on a list, and malloc writes to its neighbours there as it sorts.
@@ -34,7 +40,7 @@ void fill_large_gaps() {
   const char* unused = static_cast<char*>(sbrk(0)) - mallinfo2().keepcost;
   size_t total = 0;
   for (size_t size = 64 << 10; size > kLargestGap; size /= 2) {
-    while ((total += size) < kMostInAll && std::less<const void*>()(malloc(size), unused)) {
+    while ((total += size) < kMostInAll && std::less<const void*>()(kMalloc(size), unused)) {
     }
   }
 }
@@ -43,12 +49,12 @@ void fill_large_gaps() {
 
 void fill_heap_gaps() {
   for (size_t size = kAlignment; size <= kLargestObject; size += kAlignment) {
-    fill_gaps(PyObject_Malloc, size, size);
+    if (!fill_gaps(PyObject_Malloc, size, size)) break;
   }
   // The largest first, since malloc would split them. Each of its blocks starts with its size.
   fill_large_gaps();
   for (size_t stride = kLargestGap; stride > kAlignment; stride -= kAlignment) {
-    fill_gaps(malloc, stride - sizeof(size_t), stride);
+    if (!fill_gaps(kMalloc, stride - sizeof(size_t), stride)) break;
   }
 }
 

@@ -14,8 +14,11 @@ struct Release {
 // Null means that an exception is set.
 using Object = std::unique_ptr<PyObject, Release>;
 
+// The interpreter caches lookups by the name's address. A new string would miss, and take the place
+// of a preloaded one, which copies two pages.
 inline Object attribute(PyObject* object, const char* name) {
-  return Object(PyObject_GetAttrString(object, name));
+  Object interned(PyUnicode_InternFromString(name));
+  return Object(interned ? PyObject_GetAttr(object, interned.get()) : nullptr);
 }
 
 template <class... Arguments>
