@@ -180,7 +180,7 @@ void Job::intervene(Intervention intervention) {
 
 void Job::kill_sandbox() {
   relaying_ = false;
-  have_.sandbox->kill_all();
+  have_.sandbox->kill_inside();
   have_.sandbox->dismiss_relay();
 }
 
@@ -191,7 +191,7 @@ void Job::on_exit(pool::Sandbox& sandbox, std::optional<events::Exit> exit) {
   ended_ = Clock::now();
   if (!relaying_) return wind_up();
   // Its reader may take long, and what the payload has left behind must not run on meanwhile.
-  sandbox.kill_all();
+  sandbox.kill_inside();
   sandbox.drain_relay();
 }
 

@@ -3,7 +3,6 @@
 #include <cxxabi.h>
 #include <gnu/lib-names.h>
 #include <link.h>
-#include <sys/auxv.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
@@ -18,17 +17,16 @@ ExitPages ExitPages::find() {
   dl_iterate_phdr(
       [](dl_phdr_info* library, size_t /*size*/, void* into) {
         auto& found = *static_cast<ExitPages*>(into);
-        // This program's own pages are in use already, and libc and the vDSO have no destructors.
+        // This program's own pages are in use already, and the others have no destructors.
         std::string_view name = library->dlpi_name;
-        if (!name.starts_with('/') || name.ends_with(LIBC_SO)) return 0;
-        bool is_loader = library->dlpi_addr == getauxval(AT_BASE);
+        if (!name.starts_with('/') || name.ends_with(LIBC_SO) || name.ends_with(LD_SO)) return 0;
         for (const ElfW(Phdr) & segment : std::span(library->dlpi_phdr, library->dlpi_phnum)) {
           if (segment.p_type != PT_LOAD) continue;
           uintptr_t start = library->dlpi_addr + segment.p_vaddr;
           // The C runtime's files put a destructor first in the code, and its flag first in .bss.
           if ((segment.p_flags & PF_X) != 0) {
-            found.add(start, is_loader ? segment.p_filesz : 1, MADV_POPULATE_READ);
-          } else if ((segment.p_flags & PF_W) != 0 && !is_loader) {
+            found.add(start, 1, MADV_POPULATE_READ);
+          } else if ((segment.p_flags & PF_W) != 0) {
             found.add(start + segment.p_filesz, 1, MADV_POPULATE_WRITE);
           }
         }

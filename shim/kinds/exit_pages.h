@@ -1,4 +1,4 @@
-// The pages that exit() touches in a dynamically linked program: the loader's code and records, and
+// The pages that exit() touches in a dynamically linked program: the loader's records, and
 // each library's destructors and their flag. A spare faults them in before it parks.
 #pragma once
 

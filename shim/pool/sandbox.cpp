@@ -196,7 +196,7 @@ bool Sandbox::payload_has_exited() const {
   return poll(&exited, 1, 0) > 0;
 }
 
-void Sandbox::kill_all() {
+void Sandbox::kill_inside() {
   keeper_link_.close();
   (void)signal_pidfd(keeper_.get(), SIGKILL);  // fails only if it is dead already
 }

@@ -58,7 +58,7 @@ class Sandbox {
   Result<> signal(int number, bool whole_group) const;
   bool payload_has_exited() const;
   // Kills everything inside. The keeper's pidfd is readable once that is done.
-  void kill_all();
+  void kill_inside();
 
   uint64_t id() const { return id_; }
   pid_t pid() const { return pid_; }
