@@ -202,11 +202,14 @@ Result<> Server::run(Client& client, protocol::Run request, Connection::Incoming
   entry.exchange = {&client, incoming.request.tag, client.connection->promise_reply()};
   client.jobs.insert(id);
 
-  jobs::Job::Observer observer{[this, id](pid_t pid) { on_job_started(id, pid); },
-                               [this, id](auto outcome, auto ticket) {
-                                 on_job_over(id, std::move(outcome), std::move(ticket));
-                               },
-                               /*patient=*/true};
+  jobs::Job::Observer observer{
+      [&exchange = entry.exchange, id](pid_t pid) {
+        if (exchange.client == nullptr) return;
+        exchange.client->connection->send(protocol::started_line(exchange.tag, id, pid));
+      },
+      [this, id](auto outcome, auto ticket) {
+        on_job_over(id, std::move(outcome), std::move(ticket));
+      }};
   start_job(id, std::move(order), std::move(incoming.reserved), std::move(observer));
   return {};
 }
@@ -223,22 +226,9 @@ void Server::start_job(const std::string& id, jobs::Order order,
   entry.job->start(admission_, bounds);
 }
 
-void Server::on_job_started(const std::string& id, pid_t pid) {
-  JobEntry& entry = jobs_.at(id);
-  entry.unsent_start = protocol::started_line(entry.exchange.tag, id, pid);
-  entry.exchange.pending = host_.loop->after({}, [&entry] { entry.send(""); });
-}
-
-void Server::JobEntry::send(std::string line, std::shared_ptr<void> held) {
-  line.insert(0, std::exchange(unsent_start, {}));
-  if (exchange.client == nullptr) return;
-  exchange.client->connection->send(std::move(line), std::move(held));
-}
-
 void Server::on_job_over(const std::string& id, Result<protocol::Outcome> outcome,
                          std::shared_ptr<jobs::Admission::Ticket> ticket) {
-  JobEntry& entry = jobs_.at(id);
-  entry.exchange.pending = {};
+  Exchange& exchange = jobs_.at(id).exchange;
   protocol::Summary summary = outcome
                                   ? outcome->summary()
                                   : protocol::Summary{.id = id, .message = outcome.error().message};
@@ -248,18 +238,17 @@ void Server::on_job_over(const std::string& id, Result<protocol::Outcome> outcom
   }
   // A job whose output the daemon still holds keeps its place, which bounds that memory.
   if (captured <= kShortReplyBytes) ticket = nullptr;
-  auto encode = [tag = entry.exchange.tag, outcome = std::move(outcome)] {
+  auto encode = [tag = exchange.tag, outcome = std::move(outcome)] {
     return outcome ? protocol::finished_line(tag, *outcome)
                    : protocol::error_line(tag, outcome.error());
   };
-  auto deliver = [this, &entry, summary = std::move(summary), ticket](std::string line) mutable {
-    entry.send(std::move(line), ticket);
+  auto deliver = [this, &exchange, summary = std::move(summary), ticket](std::string line) mutable {
+    if (exchange.client != nullptr) exchange.client->connection->send(std::move(line), ticket);
     answered_.push_back(std::move(summary));
     if (!retiring_) retiring_ = host_.loop->after(kClientsTurn, [this] { retire_jobs(); });
   };
   if (captured <= kShortReplyBytes) return deliver(encode());
-  if (!entry.unsent_start.empty()) entry.send("");
-  entry.exchange.pending = host_.bulk_worker->run(std::move(encode), std::move(deliver));
+  exchange.pending = host_.bulk_worker->run(std::move(encode), std::move(deliver));
 }
 
 void Server::retire_jobs() {

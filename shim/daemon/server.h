@@ -63,9 +63,6 @@ class Server {
     Exchange exchange;
     std::vector<events::Subscription> reserved;
     std::unique_ptr<jobs::Job> job;
-    std::string unsent_start;  // waits for the loop's turn to end, in case the verdict follows
-
-    void send(std::string line, std::shared_ptr<void> held = nullptr);
   };
   struct PeerUsage {
     size_t connections = 0;
@@ -84,7 +81,6 @@ class Server {
   void start_job(const std::string& id, jobs::Order order,
                  std::vector<events::Subscription> reserved, jobs::Job::Observer observer);
   jobs::Admission::Bounds bounds_for(const std::optional<TenantName>& tenant) const;
-  void on_job_started(const std::string& id, pid_t pid);
   void on_job_over(const std::string& id, Result<protocol::Outcome> outcome,
                    std::shared_ptr<jobs::Admission::Ticket> ticket);
   void retire_jobs();

@@ -6,6 +6,7 @@
 
 #include "base/channel.h"
 #include "base/files.h"
+
 #include "shim/events/loop.h"
 
 namespace brood::events {
@@ -24,7 +25,7 @@ class Link {
     close();
     auto [near, far] = TRY(make_socket_pair(SOCK_SEQPACKET));
     TRY(set_nonblocking(near.get()));
-    watch_ = TRY(watch(loop, near.get()));
+    watch_ = TRY(loop.watch(near.get(), EPOLLIN, [this](uint32_t) { read_one(); }));
     channel_ = Channel<In, Out>(std::move(near));
     handlers_ = std::make_shared<Handlers>(std::move(handlers));
     return std::move(far);
@@ -33,13 +34,6 @@ class Link {
   void close() {
     watch_ = {};
     channel_ = {};
-  }
-
-  // Until resume(), only read_one() hears of messages and of the end.
-  void pause() { watch_ = {}; }
-  Result<> resume(Loop& loop) {
-    if (channel_ && !watch_) watch_ = TRY(watch(loop, channel_.fd()));
-    return {};
   }
 
   // Closes the link, but not its socket.
@@ -73,10 +67,6 @@ class Link {
   }
 
  private:
-  Result<Subscription> watch(Loop& loop, int socket) {
-    return loop.watch(socket, EPOLLIN, [this](uint32_t) { read_one(); });
-  }
-
   Channel<In, Out> channel_;
   Subscription watch_;
   std::shared_ptr<Handlers> handlers_;

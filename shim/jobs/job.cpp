@@ -103,7 +103,7 @@ Result<> Job::launch() {
   Result<> sent = connect_stdio(plan.identity).and_then([&](std::vector<Fd> stdio) {
     plan.stdio = std::move(stdio);
     launched_ = Clock::now();
-    return sandbox.launch(std::move(plan), observer_.patient);
+    return sandbox.launch(std::move(plan));
   });
   if (!sent) return fail("{}", sent.error().message);
   phase_ = Phase::kLaunching;
@@ -148,7 +148,7 @@ void Job::cancel(const std::string& reason) {
 void Job::on_ready(pool::Sandbox& sandbox) {
   if (phase_ != Phase::kLaunching) return;
   phase_ = Phase::kRunning;
-  started_ = sandbox.started();
+  started_ = Clock::now();
   observer_.on_started(sandbox.pid());
   // Under a filter that was loaded early, only a call through a foreign ABI notifies.
   watchdog_->on_started(sandbox.seccomp_listener(),

@@ -22,7 +22,6 @@ class Job final : pool::Sandbox::Owner {
     // Once: an outcome, or the reason why the payload never ran. The job counts as running for as
     // long as the ticket is kept.
     std::function<void(Result<protocol::Outcome>, std::shared_ptr<Admission::Ticket>)> on_over;
-    bool patient = false;  // on_started may come a few milliseconds late
   };
 
   Job(pool::Host& host, Tenants& tenants, std::string id, Order order, Observer observer);

@@ -8,12 +8,6 @@
 #include "base/process.h"
 
 namespace brood::pool {
-namespace {
-
-// A job that is over by then costs the daemon, and its client, one wake-up instead of two.
-constexpr std::chrono::milliseconds kStartPatience{3};
-
-}  // namespace
 
 Result<> Sandbox::Owner::fork_spare(Sandbox& /*sandbox*/, message::Fork /*order*/) {
   return fail("the sandbox has a spare already");
@@ -122,38 +116,21 @@ void Sandbox::on_forked(message::Forked forked, pid_t zygote) {
   pid_ = forked.pid;
   spare_ = std::move(forked.pidfd);
   exit_watch_ = host_.children.watch(pid_, zygote, [this](auto exit) { on_spare_exit(exit); });
-  announce_if_ready();
+  if (prepared_) owner_->on_ready(*this);
 }
 
 void Sandbox::on_spare(message::FromSpare news) {
   if (auto* failed = std::get_if<message::Failed>(&news)) {
     return owner_->on_failure(*this, failed->cause);
   }
-  auto& done = std::get<message::Done>(news);
-  if (done.listener) listener_ = std::move(done.listener);
-  (launched_ ? started_ : parked_) =
-      done.nanoseconds ? events::Clock::time_point(std::chrono::nanoseconds(*done.nanoseconds))
-                       : events::Clock::now();
-  prepared_ = true;
-  if (launched_ && !exited_) spare_link_.close();  // from here on, the process is the job's
-  announce_if_ready();
-}
-
-void Sandbox::announce_if_ready() {
-  if (!prepared_ || pid_ == 0) return;
-  spare_link_.pause();  // a parked spare has nothing to say but its last words
-  owner_->on_ready(*this);
-}
-
-void Sandbox::listen_to_spare() {
-  Result<> listening = spare_link_.resume(*host_.loop);
-  if (!listening) owner_->on_failure(*this, listening.error().message);
+  if (Fd& listener = std::get<message::Done>(news).listener) listener_ = std::move(listener);
+  if (!std::exchange(prepared_, true)) parked_ = events::Clock::now();
+  if (launched_) spare_link_.close();  // from here on, the process is the job's
+  if (pid_ != 0) owner_->on_ready(*this);
 }
 
 void Sandbox::on_spare_exit(std::optional<events::Exit> exit) {
   // What the spare and the keeper said came first, on other channels.
-  exited_ = true;
-  listen_timer_ = {};
   std::weak_ptr<bool> alive = alive_;
   spare_link_.read_one();
   bool was_killed = !exit || WIFSIGNALED(exit->status);  // as it is by its keeper's death
@@ -167,14 +144,8 @@ Result<> Sandbox::move_in(Lease lease, sandbox::Tenancy tenancy) {
   return {};
 }
 
-Result<> Sandbox::launch(sandbox::Launch plan, bool patient) {
+Result<> Sandbox::launch(sandbox::Launch plan) {
   if (!spare_link_) return fail_code(EPIPE, "reach the spare");
-  // A filter that the spare has yet to load may need an answer at once.
-  if (patient && !plan.filter) {
-    listen_timer_ = host_.loop->after(kStartPatience, [this] { listen_to_spare(); });
-  } else {
-    TRY(spare_link_.resume(*host_.loop));
-  }
   // A `writepid` cgroup is joined after the job's own.
   std::vector<sandbox::PidFile> files =
       plan::cgroup_pid_files(std::move(cgroups_.back().entrances));

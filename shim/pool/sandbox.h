@@ -46,8 +46,7 @@ class Sandbox {
 
   // Has the spare move to another cgroup as it launches.
   void move_to(JobCgroup cgroup) { cgroups_.push_back(std::move(cgroup)); }
-  // With `patient`, the owner may hear of the payload's start a little late, or with its exit.
-  Result<> launch(sandbox::Launch plan, bool patient);
+  Result<> launch(sandbox::Launch plan);
   Result<> start_relay(message::Relay order);
   // A relay that cannot be told is dead, and on_failure() follows.
   void drain_relay() const { (void)relay_link_.send(message::Drain{}); }
@@ -63,7 +62,6 @@ class Sandbox {
   uint64_t id() const { return id_; }
   pid_t pid() const { return pid_; }
   events::Clock::duration build_time() const { return parked_ - begun_; }
-  events::Clock::time_point started() const { return started_; }
   uid_t guest_uid() const { return *guest_uid_; }
   int keeper() const { return keeper_.get(); }
   int seccomp_listener() const { return listener_.get(); }
@@ -73,8 +71,6 @@ class Sandbox {
  private:
   void on_keeper(message::FromKeeper news);
   void on_spare(message::FromSpare news);
-  void announce_if_ready();
-  void listen_to_spare();
   void on_spare_exit(std::optional<events::Exit> exit);
   Result<> start_gateway(const plan::GatewayRoot& root);
   void fork_when_built();
@@ -102,12 +98,9 @@ class Sandbox {
   Fd listener_;
   events::Clock::time_point begun_ = events::Clock::now();
   events::Clock::time_point parked_;
-  events::Clock::time_point started_;
-  events::Subscription listen_timer_;
   bool prepared_ = false;
   std::optional<Lease> lease_;
   bool launched_ = false;
-  bool exited_ = false;
   std::shared_ptr<bool> alive_ = std::make_shared<bool>();
 };
 

@@ -207,9 +207,7 @@ using FromZygote =
 // The spare has finished a Preparation or a Launch.
 struct Done {
   Fd listener;  // of a filter that it loaded
-  // By CLOCK_MONOTONIC, if it could tell. The daemon may read this message later.
-  std::optional<int64_t> nanoseconds;
-  WIRE_MEMBERS(listener, nanoseconds)
+  WIRE_MEMBERS(listener)
 };
 
 using ToSpare = std::variant<sandbox::Preparation, sandbox::Tenancy, sandbox::Launch>;

@@ -43,18 +43,9 @@ Result<> park(const SpareChannel& daemon, sandbox::Specialization& spare) {
   return fail_code(EPIPE, "wait for the daemon");
 }
 
-// Not through the vDSO, whose pages a fork has yet to fault in.
-std::optional<int64_t> monotonic_nanoseconds() {
-  timespec now{};
-  if (syscall(SYS_clock_gettime, CLOCK_MONOTONIC, &now) != 0) return std::nullopt;
-  return now.tv_sec * 1'000'000'000 + now.tv_nsec;
-}
-
 // The filter is on, so from here each call goes through the gate.
 Result<> hand_over(const SpareChannel& daemon, sandbox::Specialization& job) {
-  // Only a filter that was loaded early is known to allow it.
-  auto time = job.preparation.filter ? monotonic_nanoseconds() : std::nullopt;
-  message::FromSpare done = message::Done{std::move(job.listener), time};
+  message::FromSpare done = message::Done{std::move(job.listener)};
   Result<> sent = daemon.send(done, [&job](int socket, const msghdr* header, int flags) {
     return job.gate.call(SYS_sendmsg, socket, header, flags);
   });

@@ -22,7 +22,7 @@ Test(protocol, a_job_is_started_then_finished_with_its_figures) {
   }
 }
 
-// The daemon stops waiting for a quick verdict after a few milliseconds, which these jobs straddle.
+// The daemon hears of a start and of an exit on different channels, which a short job sets racing.
 Test(protocol, started_comes_once_and_first_however_long_the_job_takes) {
   Site site;
   site.plugin("libnap.so", R"(#include <stdlib.h>
@@ -30,7 +30,7 @@ Test(protocol, started_comes_once_and_first_however_long_the_job_takes) {
 int brood_main(int argc, char** argv) { return usleep(atoi(argv[1])); })");
   site.serve("zygote nap native\npreload ./libnap.so");
   Client client = site.connect();
-  for (int microseconds = 0; microseconds < 6000; microseconds += 100) {
+  for (int microseconds = 0; microseconds < 600; microseconds += 10) {
     Message started =
         client.start({"libnap.so", std::to_string(microseconds)}, R"("zygote":"nap")");
     Message finished = client.receive();
