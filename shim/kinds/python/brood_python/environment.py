@@ -50,9 +50,13 @@ class Environment:
             self._find_user_site(self._site["_getuserbase"]())
 
     def rehearse_adoption(self) -> None:
-        variables = dict(self._variables)
-        self._variables.clear()
-        self._variables.update(variables)
+        Environment.of_job()
+        site = {name: self._site[name] for name in ("USER_BASE", "USER_SITE") if self._site}
+        try:
+            self.adopt(dict(self._variables), False)
+        except NeedsColdStart:
+            pass  # the job will find the same
+        self._site.update(site)
         for name in self._set_at_startup:
             os.environb.get(name)
 

@@ -53,6 +53,10 @@ class Stream:
                       errors if errors and not is_stderr else text.errors, "\n",
                       by_line and not unbuffered, unbuffered or text.write_through)
 
+    def let_go(self) -> None:
+        """Finalization flushes a stream by dropping the last reference to it."""
+        self._text = self._buffer = None
+
 
 def standard_streams() -> list[Stream]:
     return [Stream(*pair) for pair in enumerate((sys.stdin, sys.stdout, sys.stderr))]

@@ -123,7 +123,7 @@ class Zygote:
         self._environment.rehearse_adoption()
         self._startup.apply_flags()
         sys.dont_write_bytecode = True
-        sys.argv[:] = sys.argv
+        self._set_arguments(list(self._command), sys.argv)
         self._payloads.rehearse_preparation()
 
     def _rehearse(self) -> Call:
@@ -155,19 +155,24 @@ class Zygote:
         self._environment.adopt(variables, startup.no_user_site)
         self._environment.repeat_startup_changes()
         self._adopt_stdio(True, startup)
-        self._streams.clear()  # finalization flushes them by letting go of them
+        for stream in self._streams:
+            stream.let_go()
         startup.apply_flags()
         if startup.path != self._startup.path:
             self._search_path.add_python_path(startup.path)
         if startup.warnings != self._startup.warnings:
             startup.apply_warnings(self._stock_filters)
-        sys.argv[:] = arguments.argv
-        if sys.hexversion >= 0x030A0000:
-            setattr(sys, "orig_argv", command)
+        self._set_arguments(command, arguments.argv)
         leftovers.note_start()
         call = self._payloads.prepare(arguments, startup.safe_path)
         self._fork_hooks.run_held()
         return call
+
+    @staticmethod
+    def _set_arguments(command: list[str], argv: list[str]) -> None:
+        sys.argv[:] = argv
+        if sys.hexversion >= 0x030A0000:
+            setattr(sys, "orig_argv", command)
 
     def _adopt_stdio(self, in_job: bool, startup: Startup) -> None:
         codec = startup.stdio_codec() if startup.encoding != self._startup.encoding else ("", "")
