@@ -11,8 +11,8 @@ namespace {
 using namespace std::chrono_literals;
 
 // Enough to keep the CPUs busy while keepers wait for the kernel's lock on networks. More would
-// only lengthen each one's wait for the zygote, which forks one at a time.
-constexpr size_t kMostBuilding = 8;
+// only wait for the zygote, which forks one at a time, and take CPU from other tenants' jobs.
+constexpr size_t kMostBuilding = 4;
 constexpr size_t kMostBuildingCustom = 2;
 
 // A short job is over by then, and its end starts the refill sooner.
