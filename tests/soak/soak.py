@@ -286,7 +286,9 @@ class Soak:
             self.wreak_havoc(0.4, {**roles, "daemon": 2})
             self.kill_one(random.Random(), "daemon")  # also in a run too short for the dice to
             self.kills["daemon"] += 1
-            # From here one daemon serves, so that its memory can be compared.
+            # From here one daemon serves, so that its memory can be compared. It remembers its
+            # zygotes' deaths: at the rate above, the run would be spent in their back-off.
+            roles["zygote"] = 0.3
             self.wreak_havoc(0.6, roles)
             early = self.heap_kib()
             self.wreak_havoc(1, roles)
