@@ -3,6 +3,7 @@
 
 #include <set>
 
+#include "base/files.h"
 #include "base/text.h"
 #include "tests/support/site.h"
 
@@ -323,7 +324,10 @@ int brood_main(int argc, char** argv) {
   return 0;
 })");
   site.serve("zygote plug native\npreload ./libmaps.so");
-  site.run({"libmaps.so"}, {"--zygote", "plug"}).prints("r-xp 1\n");
+  static const char kReadOnly = 1;  // a host may forbid this, with proc_mem.force_override
+  bool may_write = pwrite(must(open_file("/proc/self/mem", O_WRONLY)).get(), &kReadOnly, 1,
+                          reinterpret_cast<off_t>(&kReadOnly)) == 1;
+  site.run({"libmaps.so"}, {"--zygote", "plug"}).prints(may_write ? "r-xp 1\n" : "r-xp 0\n");
 }
 
 }  // namespace brood::test

@@ -16,12 +16,14 @@ constexpr size_t kAlignment = 16;
 constexpr size_t kLargestObject = 512;  // beyond which CPython turns to malloc
 constexpr size_t kLargestGap = 2048;
 constexpr size_t kMostBytes = 4 << 20;  // of each size
+// So many sizes in a row with no end to their gaps mean that the operator chose another allocator.
+constexpr int kMostMisses = 3;
 
 // The compiler removes a plain call of malloc whose block is never used.
 void* (*const volatile kMalloc)(size_t) = malloc;
 
 // An allocator hands out its gaps first. A long run of adjacent blocks means that none is left.
-// False if none comes, as with an allocator that the operator has put in the usual one's place.
+// False if none comes.
 bool fill_gaps(void* (*allocate)(size_t), size_t size, size_t stride) {
   constexpr size_t kLongRun = 3000;
   uintptr_t expected = 0;
@@ -48,13 +50,17 @@ void fill_large_gaps() {
 }  // namespace
 
 void fill_heap_gaps() {
-  for (size_t size = kAlignment; size <= kLargestObject; size += kAlignment) {
-    if (!fill_gaps(PyObject_Malloc, size, size)) break;
+  int misses = 0;
+  for (size_t size = kAlignment; size <= kLargestObject && misses < kMostMisses;
+       size += kAlignment) {
+    misses = fill_gaps(PyObject_Malloc, size, size) ? 0 : misses + 1;
   }
   // The largest first, since malloc would split them. Each of its blocks starts with its size.
   fill_large_gaps();
-  for (size_t stride = kLargestGap; stride > kAlignment; stride -= kAlignment) {
-    if (!fill_gaps(kMalloc, stride - sizeof(size_t), stride)) break;
+  misses = 0;
+  for (size_t stride = kLargestGap; stride > kAlignment && misses < kMostMisses;
+       stride -= kAlignment) {
+    misses = fill_gaps(kMalloc, stride - sizeof(size_t), stride) ? 0 : misses + 1;
   }
 }
 

@@ -55,7 +55,7 @@ class Environment:
         try:
             self.adopt(dict(self._variables), False)
         except NeedsColdStart:
-            pass  # the job will find the same
+            pass  # that is for the job to decide
         self._site.update(site)
         for name in self._set_at_startup:
             os.environb.get(name)

@@ -119,7 +119,7 @@ class Zygote:
         renew_main_module()
 
     def _rehearse_in_spare(self) -> None:
-        """Touches what the other steps of `_start_warm` will, and leaves it as it was."""
+        """Touches what the other steps of `_start_warm` will, and changes nothing that lasts."""
         self._environment.rehearse_adoption()
         self._startup.apply_flags()
         sys.dont_write_bytecode = True
