@@ -42,8 +42,8 @@ std::optional<std::string> seen_through(libmnt_fs* mount, const std::string& cgr
 
 // A mount that shows the cgroup, and that no other is on top of: the first of a v1 `controller`, as
 // libcgroup would choose, or else the last of v2.
-std::optional<Hierarchy> find_mount(libmnt_table* mounts, Hierarchy wanted, const char* controller,
-                                    const std::string& cgroup) {
+std::optional<Hierarchy> find_mount(libmnt_table* mounts, const Hierarchy& wanted,
+                                    const char* controller, const std::string& cgroup) {
   Cursor next(mnt_new_iter(controller ? MNT_ITER_FORWARD : MNT_ITER_BACKWARD), mnt_free_iter);
   for (libmnt_fs* mount = nullptr; mnt_table_next_fs(mounts, next.get(), &mount) == 0;) {
     const char* target = mnt_fs_get_target(mount);

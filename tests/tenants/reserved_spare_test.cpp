@@ -12,7 +12,7 @@ const std::string kOfA = R"("tenant":"a")";
 
 // The parked spares that have a's file in their /storage.
 std::vector<pid_t> reserved_spares(const Site& site, const std::string& zygote = "exec") {
-  std::vector<pid_t> spares = children_of(site.zygote_figure(zygote, "pid"));
+  std::vector<pid_t> spares = children_of(static_cast<pid_t>(site.zygote_figure(zygote, "pid")));
   std::erase_if(spares, [](pid_t pid) {
     return access(fmt::format("/proc/{}/root/storage/secret", pid).c_str(), F_OK) != 0;
   });
