@@ -36,6 +36,14 @@ bool fill_gaps(void* (*allocate)(size_t), size_t size, size_t stride) {
   return true;
 }
 
+// Goes through the sizes of one allocator, which keeps `header` bytes before each block.
+void fill_gaps_of_sizes(void* (*allocate)(size_t), size_t largest, size_t header) {
+  int misses = 0;
+  for (size_t stride = largest; stride > 2 * header && misses < kMostMisses; stride -= kAlignment) {
+    misses = fill_gaps(allocate, stride - header, stride) ? 0 : misses + 1;
+  }
+}
+
 // Left free, a large gap stays on a list, and malloc writes to its neighbours there as it sorts.
 void fill_large_gaps() {
   constexpr size_t kMostInAll = 64 << 20;
@@ -50,18 +58,10 @@ void fill_large_gaps() {
 }  // namespace
 
 void fill_heap_gaps() {
-  int misses = 0;
-  for (size_t size = kAlignment; size <= kLargestObject && misses < kMostMisses;
-       size += kAlignment) {
-    misses = fill_gaps(PyObject_Malloc, size, size) ? 0 : misses + 1;
-  }
-  // The largest first, since malloc would split them. Each of its blocks starts with its size.
+  fill_gaps_of_sizes(PyObject_Malloc, kLargestObject, 0);
+  // The largest first, since malloc would split them.
   fill_large_gaps();
-  misses = 0;
-  for (size_t stride = kLargestGap; stride > kAlignment && misses < kMostMisses;
-       stride -= kAlignment) {
-    misses = fill_gaps(kMalloc, stride - sizeof(size_t), stride) ? 0 : misses + 1;
-  }
+  fill_gaps_of_sizes(kMalloc, kLargestGap, sizeof(size_t));
 }
 
 }  // namespace brood::python

@@ -92,6 +92,7 @@ class Zygote:
         self._search_path.note_preloads()
         self._startup.apply_flags()
         sys.dont_write_bytecode = True
+        rehearsal.empty_type_cache()
         # The interpreter fills its caches and tunes its bytecode as it goes: here, not in each job.
         for _ in range(PRACTICE_RUNS):
             function, arguments = self._rehearse()
@@ -125,6 +126,8 @@ class Zygote:
         sys.dont_write_bytecode = True
         self._set_arguments(list(self._command), sys.argv)
         self._payloads.rehearse_preparation()
+        rehearsal.touch_single_steps([self.in_job, self._start_warm, self._fork_hooks.run_held,
+                                      self._streams[0].let_go])
 
     def _rehearse(self) -> Call:
         """The steps of `_start_warm` that can be taken again."""
