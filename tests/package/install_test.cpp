@@ -48,7 +48,10 @@ Test(install, honours_prefix_and_destdir_and_keeps_an_edited_config) {
   in(site, make);
   expect_equal(in(site, "ls"), "opt\n");
   expect_equal(in(site, "find opt ! -type l ! -perm -o=r -o -type d ! -perm -o=x"), "");
-  expect_equal(in(site, R"(grep -rlF -e "$PWD" -e "$source" -e "$build" opt || :)"), "");
+  // Under `make test-sanitized`, the daemon names its source files for the sake of reports.
+  expect_equal(in(site, R"(grep -rlZF -e "$PWD" -e "$source" -e "$build" opt |
+                           xargs -0r grep -LF __asan_report || :)"),
+               "");
   expect_contains(in(site, "cat opt/*/lib/systemd/system/brood.service"),
                   R"(ExecStart="/opt/a b/bin/brood" serve "/opt/a b/etc/brood/brood.rc")");
 
