@@ -15,6 +15,12 @@ Result<> send_packet(int socket, wire::Writer& writer, const SendCall& call);
 Result<bool> receive_packet(int socket, const std::function<void(wire::Reader&)>& read);
 }  // namespace detail
 
+template <class M, class... Messages>
+Result<M> message_as(std::variant<Messages...> message) {
+  if (!std::holds_alternative<M>(message)) return fail("a message came out of turn");
+  return std::get<M>(std::move(message));
+}
+
 // One end of a SOCK_SEQPACKET pair. `In` and `Out` are variants of the messages that go each way.
 template <class In, class Out>
 class Channel {
@@ -41,13 +47,17 @@ class Channel {
     return message;
   }
 
+  // The next message, which must come.
+  Result<In> next() const {
+    std::optional<In> message = TRY(receive());
+    if (!message) return fail_code(EPIPE, "wait for the daemon");
+    return std::move(*message);
+  }
+
   // The next message, which must be an `M`.
   template <class M>
   Result<M> expect() const {
-    std::optional<In> message = TRY(receive());
-    if (!message) return fail_code(EPIPE, "wait for the daemon");
-    if (!std::holds_alternative<M>(*message)) return fail("a message came out of turn");
-    return std::get<M>(std::move(*message));
+    return message_as<M>(TRY(next()));
   }
 
  private:

@@ -56,12 +56,15 @@ Result<> Branch::remove(size_t hierarchy) {
 }
 
 // Its paths start at the mount that it found, which may not be the one that shows this group.
-bool Branch::uses_libcgroup(Controller controller) const {
+std::optional<std::string> Branch::path_for_libcgroup(Controller controller) const {
   const Layout& layout = home_->layout;
   Result<size_t> hierarchy = layout.find(controller);
-  return !layout.unified && hierarchy &&
-         libcgroup::mount_point(kControllerNames[controller]) ==
-             layout.hierarchies[*hierarchy].mount;
+  if (layout.unified || !hierarchy) return std::nullopt;
+  if (libcgroup::mount_point(kControllerNames[controller]) !=
+      layout.hierarchies[*hierarchy].mount) {
+    return std::nullopt;
+  }
+  return path_in(*hierarchy);
 }
 
 std::string Branch::path_in(size_t hierarchy) const {
@@ -113,11 +116,8 @@ Result<> Branch::set_memory_policy() {
 
 Result<> Branch::write(Controller controller, const std::string& file, const std::string& value) {
   int mine = TRY(directory(controller));
-  std::string path = path_in(TRY(home_->layout.find(controller)));
-  if (uses_libcgroup(controller) &&
-      libcgroup::set(kControllerNames[controller], path, file, value)) {
-    return {};
-  }
+  std::optional<std::string> path = path_for_libcgroup(controller);
+  if (path && libcgroup::set(kControllerNames[controller], *path, file, value)) return {};
   return context(write_file_at(mine, file, value), "cgroup {}", name_);
 }
 
@@ -169,8 +169,8 @@ Result<Fd> Branch::make_child_directory(Controller controller) const {
   std::scoped_lock lock(parent_->mutex_);
   // libcgroup would take over a group that is there already.
   if (has_file(parent, name_.c_str())) return fail_code(EEXIST, "make cgroup {}", name_);
-  std::string path = path_in(TRY(home_->layout.find(controller)));
-  if (!uses_libcgroup(controller) || !libcgroup::create(kControllerNames[controller], path)) {
+  std::optional<std::string> path = path_for_libcgroup(controller);
+  if (!path || !libcgroup::create(kControllerNames[controller], *path)) {
     TRY(check(mkdirat(parent, name_.c_str(), 0755), "make cgroup {}", name_));
   }
   Result<Fd> opened = open_at(parent, name_, O_RDONLY | O_DIRECTORY);

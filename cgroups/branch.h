@@ -40,7 +40,8 @@ class Branch final : public Group {
   Result<> write(Controller controller, const std::string& file, const std::string& value);
   Result<> set_memory_policy();
   Result<> remove(size_t hierarchy);
-  bool uses_libcgroup(Controller controller) const;
+  // Empty where libcgroup cannot be used.
+  std::optional<std::string> path_for_libcgroup(Controller controller) const;
   std::string path_in(size_t hierarchy) const;
 
   std::shared_ptr<Home> home_;

@@ -37,10 +37,13 @@ Job::~Job() {
 void Job::expect_another() {
   have_.tenant->restock(plan::cgroup_limits(order_.description));
   std::optional<pool::Lease> lease = order_.lease();
-  if (!lease) return;
-  events::Subscription reserved = order_.zygote->pool().reserve(
-      *lease, [this](const auto& blueprint) { return plan_tenancy(launch_inputs(blueprint)); });
-  if (reserved) have_.tenant->keep_reservation(order_.request.zygote, std::move(reserved));
+  pool::Pool& pool = order_.zygote->pool();
+  pool::SharedBlueprint blueprint = lease ? pool.expects(*lease) : nullptr;
+  if (!blueprint) return;
+  // If this fails, the request itself will do it, and tell the cause.
+  Result<sandbox::Tenancy> tenancy = plan_tenancy(launch_inputs(*blueprint));
+  if (!tenancy) return;
+  have_.tenant->keep_reservation(order_.request.zygote, pool.reserve(*lease, std::move(*tenancy)));
 }
 
 void Job::start(Admission& admission, Admission::Bounds bounds) {

@@ -95,13 +95,13 @@ events::Subscription Pool::wait(const std::string& tenant, SharedBlueprint custo
   return events::Subscription([shared, place] {});  // holds both until it ends
 }
 
-events::Subscription Pool::reserve(const Lease& lease, const TenancyPlanner& plan) {
-  if (lease != last_lease_ || repeats_ < kHabit || target_ < 2 || !blueprint_) return {};
-  if (has_waiting() || reserved_lease()) return {};
-  // If this fails, the request itself will do it, and tell the cause.
-  Result<sandbox::Tenancy> tenancy = plan(*blueprint_);
-  if (!tenancy) return {};
-  unplaced_ = {lease, std::move(*tenancy)};
+SharedBlueprint Pool::expects(const Lease& lease) const {
+  bool is_habit = lease == last_lease_ && repeats_ >= kHabit;
+  return is_habit && target_ >= 2 && !has_waiting() && !reserved_lease() ? blueprint_ : nullptr;
+}
+
+events::Subscription Pool::reserve(Lease lease, sandbox::Tenancy tenancy) {
+  unplaced_ = {std::move(lease), std::move(tenancy)};
   place_reservation();
   return events::Subscription([this, alive = std::weak_ptr(alive_), mine = ++reservations_] {
     if (alive.expired() || mine != reservations_ || !reserved_lease()) return;

@@ -40,11 +40,12 @@ class Pool final : Sandbox::Owner {
                                           Taker taker);
   // For when a job is over.
   void refill();
-  // If the last few requests all had this lease, the next spare moves in, as soon as another is
-  // parked beside it. Unless it has been taken, it is thrown away when the Subscription ends, or at
-  // a refill that follows a request with another lease.
-  using TenancyPlanner = std::function<Result<sandbox::Tenancy>(const plan::Blueprint&)>;
-  [[nodiscard]] events::Subscription reserve(const Lease& lease, const TenancyPlanner& plan);
+  // The spares' blueprint, if the last few requests all had this lease and one can be reserved.
+  SharedBlueprint expects(const Lease& lease) const;
+  // For a lease that it expects. The next spare moves in, as soon as another is parked beside it.
+  // Unless it has been taken, it is thrown away when the Subscription ends, or at a refill that
+  // follows a request with another lease.
+  [[nodiscard]] events::Subscription reserve(Lease lease, sandbox::Tenancy tenancy);
 
   // From now on, it makes spares only for requests that wait.
   void retire();

@@ -30,17 +30,14 @@ Result<> park(const SpareChannel& daemon, sandbox::Specialization& spare) {
   reset_streams();
   TRY(sandbox::prepare(spare));
   TRY(daemon.send(message::Done{std::move(spare.listener)}));
-  while (std::optional<message::ToSpare> next = TRY(daemon.receive())) {
-    if (auto* launch = std::get_if<sandbox::Launch>(&*next)) {
-      spare.launch = std::move(*launch);
-      return {};
-    }
-    auto* tenancy = std::get_if<sandbox::Tenancy>(&*next);
-    if (tenancy == nullptr || spare.has_moved_in) return fail("a message came out of turn");
+  message::ToSpare next = TRY(daemon.next());
+  if (auto* tenancy = std::get_if<sandbox::Tenancy>(&next)) {
     spare.launch.tenancy = std::move(*tenancy);
     TRY(sandbox::move_in(spare));
+    next = TRY(daemon.next());
   }
-  return fail_code(EPIPE, "wait for the daemon");
+  spare.launch = TRY(message_as<sandbox::Launch>(std::move(next)));
+  return {};
 }
 
 // The filter is on, so from here each call goes through the gate.
