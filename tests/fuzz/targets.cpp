@@ -1,6 +1,7 @@
 // A libFuzzer target for each of Brood's parsers. BROOD_FUZZ names the one to run. Besides crashes,
-// they look for a value that does not read back as itself.
+// they look for a value that does not read back as itself, or that breaks a rule.
 
+#include <linux/seccomp.h>
 #include <sys/mman.h>
 
 #include <algorithm>
@@ -16,6 +17,7 @@
 #include "shim/oci/config.h"
 #include "shim/protocol/android.h"
 #include "shim/protocol/request.h"
+#include "shim/sandbox/outbound.h"
 
 namespace brood::fuzz {
 namespace {
@@ -54,15 +56,16 @@ void android(std::string_view stream) {
   (void)protocol::android::parse_request(stream.substr(0, **size));
 }
 
-// The first byte picks the option.
-void option(std::string_view bytes) {
-  if (bytes.empty()) return;
-  const Option& chosen = all_options()[static_cast<uint8_t>(bytes[0]) % all_options().size()];
+// "NAME VALUE"
+void option(std::string_view line) {
+  size_t space = line.find(' ');
+  const Option* chosen = find_option(line.substr(0, space));
+  if (chosen == nullptr || space == std::string_view::npos) return;
   Description first;
-  if (!set_option(first, chosen, bytes.substr(1), "/folder")) return;
+  if (!set_option(first, *chosen, line.substr(space + 1), "/folder")) return;
   Description second;
-  std::string shown = chosen.show(first).at(0);
-  require(set_option(second, chosen, shown, "") && first == second, shown);
+  std::string shown = chosen->show(first).at(0);
+  require(set_option(second, *chosen, shown, "") && first == second, shown);
 }
 
 void profile(std::string_view text) {
@@ -75,15 +78,58 @@ void profile(std::string_view text) {
 void oci_config(std::string_view bytes) {
   Fd file(memfd_create("config.json", MFD_CLOEXEC));
   require(write_all(file.get(), bytes).has_value(), "the config was written");
-  (void)oci::read_config(fmt::format("/proc/self/fd/{}", file.get()), "/bundle");
+  Result<oci::Config> config =
+      oci::read_config(fmt::format("/proc/self/fd/{}", file.get()), "/bundle");
+  if (!config) return;
+  Capabilities held;
+  if (config->process && config->process->capabilities) {
+    held = config->process->capabilities->bounding;
+  }
+  Result<std::optional<sandbox::FilterProgram>> filter = oci::compile_filter(*config, held);
+  if (!filter || !*filter) return;
+  size_t length = (*filter)->code.size();
+  require(length > 0 && length <= BPF_MAXINSNS, "a filter has a program that the kernel takes");
+  bool has_listener = ((*filter)->flags & SECCOMP_FILTER_FLAG_NEW_LISTENER) != 0;
+  require(!has_listener || !config->listener_path.empty(), "a listener has somewhere to go");
+}
+
+// The rules of docs/network.md, stated again by offset in the frame, must give the same answers.
+void frame(std::string_view bytes) {
+  namespace outbound = sandbox::outbound;
+  outbound::Frame sent(reinterpret_cast<const uint8_t*>(bytes.data()), bytes.size());
+  auto number = [&](size_t offset, size_t width) {
+    uint32_t value = 0;
+    for (size_t i = offset; i < offset + width; ++i) {
+      value = value << 8 | (i < sent.size() ? sent[i] : 0);
+    }
+    return value;
+  };
+  bool is_arp = number(12, 2) == 0x0806;
+  bool is_plain_ipv4 = sent.size() >= 34 && number(12, 2) == 0x0800 && number(14, 1) == 0x45;
+  bool has_more_fragments = (number(20, 2) & 0x2000) != 0;
+  bool is_first_fragment = (number(20, 2) & 0x1FFF) == 0;
+  bool is_tcp = number(23, 1) == 6;
+  bool is_udp = number(23, 1) == 17;
+  bool is_to_the_host = number(30, 1) == 0 || number(30, 1) == 127 || number(30, 1) >= 224 ||
+                        number(30, 2) == 0xA9FE || number(30, 3) == 0xC00000;
+  bool is_query = number(30, 4) == outbound::kResolver && (is_tcp || is_udp) &&
+                  number(36, 2) == 53 && is_first_fragment && !has_more_fragments;
+  bool is_allowed = is_arp || (is_plain_ipv4 && (is_query || !is_to_the_host));
+  require(outbound::may_leave(sent) == is_allowed, "a frame leaves just if the rules allow it");
+
+  std::optional<outbound::Endpoint> sender = outbound::datagram_sender(sent);
+  require(sender.has_value() == (is_plain_ipv4 && is_udp && is_first_fragment),
+          "only the start of a datagram has a sender");
+  require(!sender || (sender->address == number(26, 4) && sender->port == number(34, 2)),
+          "the sender is the frame's source");
 }
 
 using Target = void (*)(std::string_view);
 
 Target chosen_target() {
   constexpr std::pair<std::string_view, Target> kTargets[] = {
-      {"rc", rc},         {"request", request}, {"android", android},
-      {"option", option}, {"profile", profile}, {"oci", oci_config},
+      {"rc", rc},           {"request", request}, {"android", android}, {"option", option},
+      {"profile", profile}, {"oci", oci_config},  {"frame", frame},
   };
   const char* wanted = getenv("BROOD_FUZZ");
   for (auto [name, target] : kTargets) {
