@@ -6,14 +6,9 @@ fixes the mix of jobs and the order of the kills, though not how they interleave
 
 import argparse
 import collections
-import contextlib
 import ctypes
-import hashlib
-import json
 import os
 import random
-import signal
-import socket
 import subprocess
 import sys
 import tempfile
@@ -21,304 +16,161 @@ import threading
 import time
 from pathlib import Path
 
-CONFIG = """
-zygote plug native
-    preload libc.so.6
-zygote py python /usr/bin/python3
-    preload json
-tenant capped
-    memory 512M
-    pids 200
-    jobs 3
-tenant small
-    quota 8M
-"""
-TENANTS = ["capped", "small", "plain", "other"]
+import processes
+from daemon import Daemon, wait_for
+from jobs import CONFIG, MIX, TENANTS, Ledger, sh
+
 CLIENTS = 4
-KEPT = hashlib.sha256(b"kept").hexdigest() * 1000
+# How often each is the victim.
+ROLES = {"relay": 3, "spare or payload": 10, "keeper": 10, "builder": 3, "zygote": 3, "daemon": 2}
+WARM_UP_JOBS = 300
+MOST_GROWTH_KIB = 192
 PR_SET_CHILD_SUBREAPER = 36
-
-
-def sh(script, **options):
-    return {"argv": ["sh", "-c", script], "options": options}
-
-
-# Weight, request, and the verdict that it gets unless one of its processes is killed.
-MIX = [
-    (50, {"zygote": "plug", "argv": ["libc.so.6:endpwent"]}, ("ok", "exit")),
-    (25, {"argv": ["true"]}, ("ok",)),
-    (6, {"argv": ["cat"], "capture": True, "stdin": "echoed"}, ("ok",)),
-    (4, {"zygote": "py", "argv": ["-c", "raise SystemExit(3)"]}, ("exit",)),
-    (4, sh("echo $$ >/storage/note"), ("ok",)),
-    (2, sh("setsid sleep 100 & exit 3"), ("exit",)),
-    (2, sh("trap '' TERM; sleep 100", timeout="5ms"), ("timeout",)),
-    (2, sh("yes", output="64K"), ("output",)),
-    (2, sh("true", bind=["/usr:/mnt"], seccomp="strict"), ("ok",)),
-    (1, sh("head -c 64M /dev/zero >/tmp/f", memory="4M"), ("memory",)),
-    (2, sh("true", workdir="/missing"), ("refused",)),
-]
-
-
-def parents():
-    found = {}
-    for stat in Path("/proc").glob("[0-9]*/stat"):
-        with contextlib.suppress(OSError):
-            state, parent = stat.read_text().rsplit(")", 1)[1].split()[:2]
-            if state != "Z":
-                found[int(stat.parent.name)] = int(parent)
-    return found
-
-
-def name_of(pid):
-    with contextlib.suppress(OSError):
-        return Path(f"/proc/{pid}/comm").read_text().strip()
-
-
-def descendants(root):
-    table, found = parents(), [root]
-    for pid in found:
-        found += [child for child, parent in table.items() if parent == pid]
-    return found[1:]
-
-
-def wait_for(condition, what):
-    deadline = time.monotonic() + 60
-    while not condition():
-        assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.02)
-
-
-class Connection:
-    def __init__(self, path):
-        self.socket = socket.socket(socket.AF_UNIX)
-        self.socket.settimeout(60)  # a request with no outcome ends here, and fails the run
-        self.lines = self.socket.makefile("rb")
-        self.path = path
-
-    def __enter__(self):
-        self.socket.connect(self.path)
-        return self
-
-    def __exit__(self, *_):
-        self.lines.close()
-        self.socket.close()
-
-    def send(self, request):
-        self.socket.sendall(json.dumps(request).encode() + b"\n")
-
-    def outcome(self):
-        while True:
-            line = self.lines.readline()
-            if not line.endswith(b"\n"):
-                raise ConnectionResetError
-            reply = json.loads(line)
-            if reply["event"] != "started":
-                return reply
+PR_SET_THP_DISABLE = 41
 
 
 class Soak:
-    def __init__(self, brood, folder, arguments):
-        self.brood, self.folder, self.arguments = brood, folder, arguments
-        self.socket = str(folder / "brood.sock")
-        self.began = time.monotonic()
-        self.outcomes = collections.Counter()
+    def __init__(self, daemon, arguments):
+        self.daemon, self.arguments = daemon, arguments
+        self.ledger = Ledger()
+        self.began = None
         self.kills = collections.Counter()
-        self.lock = threading.Lock()
         self.failures = []
-        self.cgroups = set()
-        self.daemon = None
-        (folder / "soak.rc").write_text(CONFIG)
+        self.is_over = False
 
     def progress(self):
         by_time = (time.monotonic() - self.began) / self.arguments.seconds
-        return 1 if self.failures else max(by_time, self.outcomes.total() / self.arguments.jobs)
-
-    def ask(self, request):
-        with Connection(self.socket) as connection:
-            connection.send(request)
-            return connection.outcome()
-
-    def run(self, request, **more):
-        reply = self.ask({"op": "run", "capture": True, **request, **more})
-        assert reply.get("verdict") == "ok", reply
-        return reply["stdout"]
-
-    def is_ready(self):
-        assert self.daemon.poll() is None, (self.folder / "log").read_text()[-2000:]
-        with contextlib.suppress(OSError):
-            zygotes = self.ask({"op": "status"})["zygotes"]
-            return all(zygote["state"] == "ready" for zygote in zygotes)
-
-    def start_daemon(self):
-        command = [self.brood, "serve", "soak.rc", "--state", "state", "--socket", self.socket]
-        with open(self.folder / "log", "w") as log:
-            self.daemon = subprocess.Popen(command, cwd=self.folder, stdin=subprocess.DEVNULL,
-                                           stderr=log)
-        wait_for(self.is_ready, "the daemon")
-        for line in self.run({"argv": ["cat", "/proc/self/cgroup"]}).splitlines():
-            _, controllers, path = line.split(":")
-            if "/job-" in path:
-                self.cgroups.add(Path(f"/sys/fs/cgroup/{controllers}{path}").parent)
-
-    def count(self, outcome, times=1):
-        with self.lock:
-            self.outcomes[outcome] += times
-
-    def judge(self, reply, request, wanted):
-        verdict = reply.get("verdict", "refused")
-        killed = verdict in ("error", "refused") or reply["exit_code"] == 137
-        assert verdict in wanted or killed, (request, reply)
-        if verdict == "ok" and "stdin" in request:
-            assert reply["stdout"] == request["stdin"], reply
-        self.count("as expected" if verdict in wanted else "a process was killed")
+        return 1 if self.failures else max(by_time, self.ledger.total / self.arguments.jobs)
 
     def one_connection(self, dice):
         waiting = {}
+        server = self.daemon.serving
         try:
-            with Connection(self.socket) as connection:
+            with self.daemon.connect() as connection:
                 for _ in range(20):
-                    batch = dice.choices(MIX, [weight for weight, *_ in MIX], k=dice.randint(1, 4))
-                    for tag, (_, request, wanted) in enumerate(batch):
-                        waiting[tag] = request, wanted
-                        tenant = dice.choice([None, *TENANTS])
-                        connection.send({"op": "run", "tag": tag, "tenant": tenant, **request})
+                    batch = dice.choices(MIX, [kind.weight for kind in MIX], k=dice.randint(1, 4))
+                    for tag, kind in enumerate(batch):
+                        waiting[tag] = self.ledger.make(kind, dice.choice([None, *TENANTS]))
+                        connection.send({"tag": tag, **waiting[tag].request})
                     if dice.random() < 0.01:
-                        return self.count("the client left", len(waiting))
+                        return self.ledger.count("the client left", waiting.values())
                     while waiting:
                         reply = connection.outcome()
-                        self.judge(reply, *waiting.pop(reply["tag"]))
+                        self.ledger.judge(waiting.pop(reply["tag"]), reply)
                     # A second outcome for any of them would come before this one.
                     connection.send({"op": "ps", "tag": "last"})
                     assert connection.outcome()["tag"] == "last"
         except (ConnectionError, FileNotFoundError):
-            self.count("the connection closed", len(waiting))
+            was_killed = server is None or server is not self.daemon.serving
+            assert was_killed, "a connection closed, though the daemon was not killed"
+            self.ledger.count("the connection closed", waiting.values())
             time.sleep(0.05)
 
     def client(self, number):
         dice = random.Random(f"{self.arguments.seed} client {number}")
         try:
-            while self.progress() < 1:
+            while not self.is_over and not self.failures:
                 self.one_connection(dice)
         except Exception as error:
             self.failures.append(error)
 
-    def kill_one(self, dice, role):
+    def victims(self, role):
+        zygotes = [zygote["pid"] for zygote in self.daemon.zygotes()]
+        table = processes.living()
+        own = [process for process in table if process.parent == self.daemon.pid]
+        if role in ("relay", "keeper", "builder"):
+            return [process for process in own if process.name == f"brood-{role}"]
+        own = {process.pid: process for process in own if process.pid in zygotes}
+        if role == "zygote":
+            return list(own.values())
+        return [process for process in table if process.parent in own]
+
+    def kill_one(self, role, draw):
+        """Returns whether there was a victim. `draw`, from 0 up to 1, picks it."""
         if role == "daemon":
-            assert self.daemon.poll() is None, "the daemon died by itself"
             self.daemon.kill()
-            self.daemon.wait()
-            return self.start_daemon()
-        table = parents()
-        own = [pid for pid, parent in table.items() if parent == self.daemon.pid]
-        names = {pid: name for pid in own if (name := name_of(pid))}
-        helpers = ("brood-keeper", "brood-builder", "brood-relay")
-        zygotes = [pid for pid, name in names.items() if name not in helpers]
-        victims = {
-            "zygote": zygotes,
-            "spare or payload": [pid for pid, parent in table.items() if parent in zygotes],
-        }.get(role, [pid for pid, name in names.items() if name == f"brood-{role}"])
-        if not victims:
-            return
-        victim = dice.choice(victims)
-        with contextlib.suppress(ProcessLookupError), open(os.pidfd_open(victim)) as handle:
-            if parents().get(victim) == table[victim]:  # so the pidfd is of that very process
-                signal.pidfd_send_signal(handle.fileno(), signal.SIGKILL)
+            self.daemon.start()
+        else:
+            victims = self.victims(role)
+            if not victims or not processes.kill(victims[int(draw * len(victims))]):
+                return False
+        self.kills[role] += 1
+        return True
+
+    def kill_one_of_each(self):
+        """So that no role is spared by the dice, however short the run or slow the host."""
+        with self.daemon.connect() as connection:
+            # The relays of the mix are short-lived, and a slow search could miss them all.
+            connection.send({"op": "run", **sh("exec sleep 100", output="64K")})
+            for role in ROLES:
+                wait_for(lambda: self.kill_one(role, 0), f"a {role} to kill")
 
     def wreak_havoc(self, until, roles):
         dice = random.Random(f"{self.arguments.seed} kills {until}")
         while self.progress() < until:
             time.sleep(dice.uniform(0, 0.2))
-            role = dice.choices(list(roles), list(roles.values()))[0]
-            self.kill_one(dice, role)
-            self.kills[role] += 1
-            self.reap_orphans()
+            self.kill_one(dice.choices(list(roles), list(roles.values()))[0], dice.random())
+            processes.reap_children(but=self.daemon.pid)
 
-    def reap_orphans(self):
-        for stat in Path("/proc").glob("[0-9]*/stat"):
-            with contextlib.suppress(OSError):
-                state, parent = stat.read_text().rsplit(")", 1)[1].split()[:2]
-                pid = int(stat.parent.name)
-                if state == "Z" and int(parent) == os.getpid() and pid != self.daemon.pid:
-                    os.waitpid(pid, os.WNOHANG)
+    def kill_throughout(self):
+        """Returns the last daemon's memory, early in its life and at the end."""
+        self.kill_one_of_each()
+        self.wreak_havoc(0.4, ROLES)
+        self.kill_one("daemon", 0)
+        warm = self.ledger.total + WARM_UP_JOBS
+        # From here one daemon serves, so that its memory can be compared. It remembers its
+        # zygotes' deaths: at the rate above, the run would be spent in their back-off.
+        roles = {**ROLES, "zygote": 0.3, "daemon": 0}
+        self.wreak_havoc(0.6, roles)
+        wait_for(lambda: self.failures or self.ledger.total >= warm, "jobs getting through")
+        early = self.daemon.heap_kib()
+        self.wreak_havoc(1, roles)
+        return early, self.daemon.heap_kib()
 
-    def holdings(self):
-        """The daemon's descriptors, and all processes, once every pool is back at its fewest.
-
-        Builders start when they are needed, so they and their channels are not counted.
-        """
-        found = []
-
-        def is_settled():
-            status = self.ask({"op": "status"})
-            processes = descendants(os.getpid())
-            builders = sum(name_of(pid) == "brood-builder" for pid in processes)
-            descriptors = len(os.listdir(f"/proc/{self.daemon.pid}/fd"))
-            found[:] = descriptors - builders, len(processes) - builders
-            # The daemon, and each zygote with two spares and their keepers.
-            return (status["running"] == 0 and all(z["spares"] == 2 for z in status["zygotes"])
-                    and found[1] == 1 + 5 * len(status["zygotes"]))
-
-        wait_for(is_settled, "the pools to shrink, with no other process left")
-        time.sleep(0.5)
-        wait_for(is_settled, "the pools to stay so")
-        return tuple(found)
-
-    def heap_kib(self):
-        status = Path(f"/proc/{self.daemon.pid}/status").read_text()
-        return int(status.split("RssAnon:")[1].split()[0])
-
-    def check_files(self):
-        for tenant in TENANTS:
-            assert self.run({"argv": ["cat", "/storage/kept"]}, tenant=tenant) == KEPT, tenant
-
-    def go(self):
-        self.start_daemon()
-        for tenant in TENANTS:
-            self.run(sh("cat >/storage/kept"), tenant=tenant, stdin=KEPT)
-        before = self.holdings()
-
+    def serve_clients(self):
         self.began = time.monotonic()
         clients = [threading.Thread(target=self.client, args=[n]) for n in range(CLIENTS)]
-        roles = {"spare or payload": 10, "keeper": 10, "builder": 3, "relay": 3, "zygote": 3}
         for client in clients:
             client.start()
         try:
-            self.wreak_havoc(0.4, {**roles, "daemon": 2})
-            self.kill_one(random.Random(), "daemon")  # also in a run too short for the dice to
-            self.kills["daemon"] += 1
-            # From here one daemon serves, so that its memory can be compared. It remembers its
-            # zygotes' deaths: at the rate above, the run would be spent in their back-off.
-            roles["zygote"] = 0.3
-            self.wreak_havoc(0.6, roles)
-            early = self.heap_kib()
-            self.wreak_havoc(1, roles)
-            late = self.heap_kib()
-        except Exception as error:
-            self.failures.append(error)
-        for client in clients:
-            client.join()
+            early, late = self.kill_throughout()
+        finally:
+            self.is_over = True
+            for client in clients:
+                client.join()
+            self.daemon.check_alive()
         if self.failures:
             raise self.failures[0]
-        seconds = time.monotonic() - self.began
 
-        wait_for(self.is_ready, "the zygotes")
-        self.check_files()
-        after = self.holdings()
-        print(f"{self.outcomes.total()} requests in {seconds:.0f} s: {dict(self.outcomes)}")
-        print(f"kills: {dict(self.kills)}")
-        print(f"descriptors and processes: {before} before, {after} after")
+        outcomes = {name: kinds.total() for name, kinds in self.ledger.outcomes.items()}
+        print(f"{self.ledger.total} requests in {time.monotonic() - self.began:.0f} s: {outcomes}")
+        print(f"as expected: {dict(self.ledger.outcomes['as expected'].most_common())}")
+        print(f"kills that landed: {dict(self.kills)}")
         print(f"the daemon's own memory: {early} KiB at 60% of the run, {late} KiB at its end")
-        # A tenant with ceilings keeps one cgroup ready, or none, and a client may be closing.
-        assert after[0] <= before[0] + 12, "descriptors were left"
-        assert late <= early + 2048, "the daemon's memory grew"
-        assert self.outcomes["as expected"] > self.outcomes.total() / 2, "too few jobs got through"
+        assert late <= early + MOST_GROWTH_KIB, "the daemon's memory grew"
+        self.ledger.check_shares()
 
-        self.daemon.terminate()
-        assert self.daemon.wait() == 0
-        assert not descendants(os.getpid()), "a process was left"
-        assert self.cgroups and not [path for path in self.cgroups if path.exists()], self.cgroups
-        assert str(self.folder) not in Path("/proc/self/mountinfo").read_text(), "a mount was left"
-        wait_for(lambda: str(self.folder) not in subprocess.getoutput("losetup"), "loop devices")
+    def go(self):
+        daemon, ledger = self.daemon, self.ledger
+        daemon.start()
+        ledger.store_files(daemon)
+        ledger.run_every_kind(daemon)
+        before = daemon.settle()
+
+        self.serve_clients()
+
+        wait_for(daemon.is_ready, "the zygotes")
+        # As before the first count, so that each tenant is open and has its cgroup in stock.
+        ledger.run_every_kind(daemon)
+        ledger.check_files(daemon)
+        print(f"before: {before}\nafter:  {daemon.settle(within=before)}")
+
+        assert daemon.stop() == 0
+        assert not processes.descendants(), "a process was left"
+        assert daemon.cgroups and not any(map(Path.exists, daemon.cgroups)), daemon.cgroups
+        folder = str(daemon.folder)
+        assert folder not in Path("/proc/self/mountinfo").read_text(), "a mount was left"
+        wait_for(lambda: folder not in subprocess.getoutput("losetup"), "the loop devices' release")
 
 
 def main():
@@ -329,16 +181,18 @@ def main():
     parser.add_argument("--seed", type=int, default=random.randrange(1 << 32))
     arguments = parser.parse_args()
     print(f"soak: seed {arguments.seed}", flush=True)
+    prctl = ctypes.CDLL(None).prctl
     # Whatever outlives a daemon becomes this process's child, and so cannot go unnoticed.
-    ctypes.CDLL(None).prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    prctl(PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+    # The daemon inherits this. One huge page would count as 2 MiB of growth.
+    prctl(PR_SET_THP_DISABLE, 1, 0, 0, 0)
     with tempfile.TemporaryDirectory(prefix="brood-soak-") as folder:
-        soak = Soak(os.path.abspath(arguments.brood), Path(folder), arguments)
+        daemon = Daemon(os.path.abspath(arguments.brood), Path(folder), CONFIG)
         try:
-            soak.go()
+            Soak(daemon, arguments).go()
         finally:
-            if soak.daemon and soak.daemon.poll() is None:
-                soak.daemon.terminate()
-                soak.daemon.wait()
+            if daemon.process:
+                daemon.stop()
     print("soak: passed")
 
 
