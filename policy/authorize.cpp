@@ -20,6 +20,18 @@ bool zygote_is_narrower(const Option& option, const Description& zygote,
          !option.show(zygote).empty();
 }
 
+// Two profiles, two networks or two lists of CPUs may each allow what the other does not. The
+// allowance then has the tenant's value, which a job may not take.
+Result<> check_within_zygote(const Option& option, const ZygoteConfig& zygote,
+                             const Description& job) {
+  const Description& own = zygote.options;
+  bool is_limit = !option.repeatable() && !option.show(own).empty() && !option.exceeds(own, own);
+  if (!is_limit || !option.exceeds(job, own)) return {};
+  return fail("{}: the tenant's '{}' is not within zygote {}'s '{}': set it in only one of the two",
+              option.name, printable(option.show(job)[0]), zygote.name,
+              printable(option.show(own)[0]));
+}
+
 }  // namespace
 
 bool Peer::may_act_as(const std::optional<TenantName>& tenant) const {
@@ -52,6 +64,12 @@ Description allowance(const ZygoteConfig& zygote, const TenantConfig* tenant) {
       option.copy(allowed, tenant->options);
     }
   }
+  if (zygote.options.cpuset && tenant->options.cpuset) {
+    CpuList shared;
+    std::ranges::set_intersection(zygote.options.cpuset->cpus, tenant->options.cpuset->cpus,
+                                  std::back_inserter(shared.cpus));
+    if (!shared.cpus.empty()) allowed.cpuset = shared;
+  }
   // Rlimits come one to a resource, so the narrower is chosen for each.
   for (const Rlimit& own : effective_rlimits(zygote.options.rlimits)) {
     for (const Rlimit& other : effective_rlimits(tenant->options.rlimits)) {
@@ -79,7 +97,13 @@ Result<Description> authorize(const Peer& peer, const ZygoteConfig& zygote,
       }
     }
   }
-  return overlay(std::move(allowed), asked);
+  Description job = overlay(std::move(allowed), asked);
+  if (tenant == nullptr) return job;
+  for (const Option& option : all_options()) {
+    bool is_operators_choice = peer.is_operator && !option.show(asked).empty();
+    if (!is_operators_choice) TRY(check_within_zygote(option, zygote, job));
+  }
+  return job;
 }
 
 }  // namespace brood

@@ -93,6 +93,28 @@ Test(authorize, a_tenant_can_be_held_to_some_zygotes) {
   must(authorize(kStranger, {.name = "py"}, &tenant, {}));
 }
 
+Test(authorize, limits_of_which_neither_is_the_narrower_both_hold) {
+  expect_equal(to_string(*must(ask(kStranger, "cpuset 0-1", "cpuset 1-3", "")).cpuset), "1");
+  expect_error(ask(kStranger, "cpuset 0-1", "cpuset 1-3", "cpuset 2"), "the ceiling is 1");
+  const std::pair<const char*, const char*> at_odds[] = {
+      {"cpuset 0", "cpuset 1"},
+      {"seccomp /tight.json", "seccomp default"},
+      {"seccomp strict", "seccomp /open.json"},
+      {"seccomp /one.json", "seccomp /other.json"},
+      {"network /run/netns/a", "network host"},
+      {"network outbound", "network /run/netns/a"},
+  };
+  for (auto [zygote, tenant] : at_odds) {
+    expect_error(ask(kStranger, zygote, tenant, ""), "is not within zygote z's");
+    expect_error(ask(kStranger, zygote, tenant, tenant), "is not within zygote z's");
+    expect_error(ask(kOperator, zygote, tenant, ""), "is not within zygote z's");
+    must(ask(kOperator, zygote, tenant, tenant));
+    must(ask(kStranger, "", tenant, ""));
+  }
+  must(ask(kStranger, "network /run/netns/a", "network host", "network none"));
+  expect_equal(*must(ask(kStranger, "user daemon", "user bin", "")).user, "bin");
+}
+
 // The oracle is each value's place on its ladder, which the code under test knows nothing of.
 Test(authorize, no_request_ever_widens_what_its_tenant_and_zygote_allow) {
   std::mt19937 random(20240607);
