@@ -50,7 +50,10 @@ Result<std::unique_ptr<Tenants>> Tenants::make(pool::Host& host, const Config& c
 }
 
 void Tenants::reconfigure() {
-  for (auto& [name, entry] : entries_) entry.outdated = true;
+  for (auto& [name, entry] : entries_) {
+    entry.outdated = true;
+    entry.misfit.reset();
+  }
   // A changed quota means a copy, which should not wait for the first job.
   opening_quotas_.clear();
   for (const auto& [name, tenant] : config_.tenants) {
@@ -103,19 +106,27 @@ void Tenants::review(const TenantName& name, Entry& entry) {
 events::Subscription Tenants::open(const TenantName& name, Opened done) {
   Entry& entry = entries_[name];
   events::Subscription place = entry.waiting.push("", std::move(done));
-  if (entry.opening) return place;
+  if (!entry.opening) start_opening(name, entry);
+  return place;
+}
+
+void Tenants::start_opening(const TenantName& name, Entry& entry) {
   Terms wanted = terms_of(name);
   std::erase_if(entry.earlier, [](const auto& tenant) { return tenant.expired(); });
   if (entry.earlier.empty()) entry.terms.quota = wanted.quota;
   entry.terms.ceilings = wanted.ceilings;
   entry.outdated = entry.terms.quota != wanted.quota;
-  entry.opening = disk_worker_->run([this, name, terms = entry.terms] { return load(name, terms); },
-                                    [&entry](const Result<std::shared_ptr<Tenant>>& opened) {
-                                      entry.opening = {};
-                                      entry.tenant = opened.value_or(nullptr);
-                                      while (!entry.waiting.empty()) entry.waiting.pop()(opened);
-                                    });
-  return place;
+  auto work = [this, name, terms = entry.terms, misfit = entry.misfit] {
+    return misfit ? Failure(*misfit) : load(name, terms);
+  };
+  auto done = [this, name, &entry, wanted](const Result<std::shared_ptr<Tenant>>& opened) {
+    entry.opening = {};
+    if (terms_of(name) != wanted) return start_opening(name, entry);  // a reload came between
+    if (!opened && opened.error().code == EDQUOT) entry.misfit = opened.error();
+    entry.tenant = opened.value_or(nullptr);
+    while (!entry.waiting.empty()) entry.waiting.pop()(opened);
+  };
+  entry.opening = disk_worker_->run(std::move(work), std::move(done));
 }
 
 Result<std::shared_ptr<Tenant>> Tenants::load(const TenantName& name, const Terms& terms) {

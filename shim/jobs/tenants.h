@@ -75,12 +75,15 @@ class Tenants {
   struct Terms {
     std::optional<Quota> quota;
     cgroups::Limits ceilings;
+    bool operator==(const Terms&) const = default;
   };
   struct Entry {
     std::shared_ptr<Tenant> tenant;
     Terms terms;                                 // that it was opened on
     bool outdated = false;                       // they may not be the config's
     std::vector<std::weak_ptr<Tenant>> earlier;  // that jobs may still hold
+    // Its files exceed its quota. Finding that out takes a copy, so it stands until a reload.
+    std::optional<Error> misfit;
     events::Subscription opening;
     events::FairQueue<Opened> waiting;
   };
@@ -89,6 +92,7 @@ class Tenants {
   Result<> open_state();
   Terms terms_of(const TenantName& name) const;
   void review(const TenantName& name, Entry& entry);
+  void start_opening(const TenantName& name, Entry& entry);
   Result<std::shared_ptr<Tenant>> load(const TenantName& name, const Terms& terms);
 
   pool::Host& host_;

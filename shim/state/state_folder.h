@@ -55,6 +55,7 @@ class StateFolder {
 
   // Makes the tenant if it is new, and brings its storage to `quota`, without loss. Another
   // quota means a copy, so the tenant then must have no job, and an earlier Storage goes stale.
+  // The error is EDQUOT if the files do not fit.
   virtual Result<Storage> open_tenant(const TenantName& name,
                                       const std::optional<Quota>& quota) = 0;
   virtual Result<std::vector<TenantUsage>> list_tenants() = 0;

@@ -47,8 +47,11 @@ Result<Folder> make_image(const Folder& store, const Quota& quota, const Folder*
   Folder root = TRY(open_image(store));
   Result<> filled = fill_image(root, quota, old);
   if (!filled && old && filled.error().code == ENOSPC) {
-    return fail("its files do not fit in {} and {} inodes: raise the quota, or remove some first",
-                to_string(quota.bytes), quota.inodes);
+    return Failure(
+        Error{fmt::format("its files do not fit in {} and {} inodes: reload with a larger "
+                          "quota, if only while some are removed",
+                          to_string(quota.bytes), quota.inodes),
+              EDQUOT});
   }
   TRY(filled);
   TRY(check(syncfs(root.fd()), "sync {}", root.path()));

@@ -1,7 +1,9 @@
 // The options of a zygote's life, and reloading.
 
+#include <sys/file.h>
 #include <sys/stat.h>
 
+#include "base/files.h"
 #include "tests/boot/boot_site.h"
 
 using namespace brood;
@@ -228,6 +230,42 @@ Test(reload, judges_peers_and_tenants_afresh) {
 
   site.reload("tenant a\n");
   expect_contains(peer.run({"true"}).text("message"), "permission denied");
+}
+
+Test(reload, reaches_a_tenant_that_is_still_being_opened) {
+  BootSite site;
+  site.serve("tenant a\n");
+  Fd disk = must(open_file(site.path("state/tenants/.work"), O_RDONLY));
+  expect_equal(flock(disk.get(), LOCK_EX), 0);
+  Client before = site.connect();
+  before.send(run_request({"true"}, R"("tenant":"a")"));
+  before.ask(R"({"op":"status"})");
+  site.reload("tenant a\n pids 20\n");
+  Client after = site.connect();
+  after.send(run_request({"cat", "/proc/self/cgroup"}, R"("tenant":"a","capture":true)"));
+  after.ask(R"({"op":"status"})");
+  disk.reset();
+  expect_contains(after.outcome().text("stdout"), "/tenant-a");
+  expect_equal(before.outcome().text("verdict"), "ok");
+}
+
+Test(reload, a_quota_that_the_files_exceed_is_tried_once_and_loses_nothing) {
+  BootSite site;
+  site.serve();
+  Words as_a = {"--tenant", "a"};
+  site.sh("head -c 3M /dev/urandom >/storage/big; echo kept >/storage/f", as_a).prints("");
+  site.reload("tenant a\n quota 1M\n");
+  site.sh("echo ran", as_a).refused("do not fit in 1M");
+  // Another try would need this lock.
+  Fd disk = must(open_file(site.path("state/tenants/.work"), O_RDONLY));
+  expect_equal(flock(disk.get(), LOCK_EX), 0);
+  site.sh("echo ran", as_a).refused("reload with a larger quota");
+  disk.reset();
+
+  site.reload("tenant a\n quota 8M\n");
+  site.sh("rm /storage/big", as_a).prints("");
+  site.reload("tenant a\n quota 1M\n");
+  site.sh("cat /storage/f", as_a).prints("kept\n");
 }
 
 Test(reload, touches_only_the_services_that_changed) {
