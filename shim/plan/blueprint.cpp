@@ -21,12 +21,14 @@ Shape Shape::of(const Description& description, const Resolved& resolved) {
           .network = *description.network,
           .capabilities = *description.capabilities,
           .runs_as_root = resolved.user && resolved.user->uid == 0,
+          .has_keepers_uid = resolved.user && resolved.user->uid == geteuid(),
           .early_filter = resolved.may_load_early ? resolved.filter : nullptr};
 }
 
 bool Shape::serves(const Shape& job) const {
   return binds == job.binds && rootfs == job.rootfs && network == job.network &&
          capabilities == job.capabilities && runs_as_root == job.runs_as_root &&
+         has_keepers_uid == job.has_keepers_uid &&
          (early_filter == nullptr || early_filter == job.early_filter);
 }
 

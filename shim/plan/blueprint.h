@@ -19,7 +19,8 @@ struct Shape {
   Network network;
   Capabilities capabilities;
   bool runs_as_root = false;
-  SharedFilter early_filter;  // loaded before parking; if null, the Launch brings the filter
+  bool has_keepers_uid = false;  // the same thing, unless the daemon is rootless
+  SharedFilter early_filter;     // loaded before parking; if null, the Launch brings the filter
 
   static Shape of(const Description& description, const Resolved& resolved);
   // Whether a spare of this shape can take a job of that one.
@@ -35,7 +36,8 @@ struct Blueprint {
   // See shim/keeper/light_keeper.h. Without a template, it could hold the builder up on a slow
   // path.
   bool allows_light_keeper() const {
-    return root_template && shape.capabilities.bits == 0 && !shape.runs_as_root;
+    return root_template && shape.capabilities.bits == 0 && !shape.runs_as_root &&
+           !shape.has_keepers_uid;
   }
   Result<message::BuildSandbox> keeper_order() const;
   sandbox::Preparation preparation(Fd keeper, std::vector<Fd> cgroup_entrances) const;

@@ -198,6 +198,20 @@ Test(rootless, a_job_that_runs_as_the_user_can_write_their_files) {
   expect_equal(shell("stat -c %u " + site.path("f")), "4242\n");
 }
 
+Test(rootless, a_job_that_runs_as_the_user_gets_no_light_keeper) {
+  Site site;
+  act_as_ordinary_user(site, kGranted);
+  site.serve("zygote exec exec\npool 0 0");
+  for (bool as_user : {false, true}) {
+    auto keepers = [&site] { return children_named(site.daemon(), "brood-keeper"); };
+    wait_for([&] { return keepers().empty(); }, "the last keeper to go");
+    Command job = site.start({"sh", "-c", "echo up; read line"},
+                             as_user ? Words{"--user", "ordinary"} : Words{});
+    job.read_line();
+    expect_equal(site.shares_a_builders_memory(keepers().at(0)), !as_user);
+  }
+}
+
 Test(rootless, a_rootfs_of_the_hosts_root_can_be_used) {
   Site site;
   act_as_ordinary_user(site, kGranted);

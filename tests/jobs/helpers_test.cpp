@@ -1,6 +1,5 @@
 // The processes beside a job: its keeper and its relay.
 
-#include <linux/kcmp.h>
 #include <sys/syscall.h>
 
 #include <algorithm>
@@ -29,9 +28,7 @@ bool keeper_is_light(const std::string& options) {
   std::string status = must(read_file(fmt::format("/proc/{}/status", keeper)));
   expect_contains(status, "CapPrm:\t0000000000000000");
   expect_contains(status, "NoNewPrivs:\t1");
-  return std::ranges::any_of(children_named(site.daemon(), "brood-builder"), [&](pid_t builder) {
-    return must(check(syscall(SYS_kcmp, keeper, builder, KCMP_VM, 0, 0), "kcmp")) == 0;
-  });
+  return site.shares_a_builders_memory(keeper);
 }
 
 Test(keeper, shares_a_builders_memory_only_if_its_job_has_no_privilege) {

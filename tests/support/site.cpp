@@ -1,7 +1,10 @@
 #include "tests/support/site.h"
 
+#include <linux/kcmp.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
+
+#include <algorithm>
 
 #include "base/files.h"
 #include "base/process.h"
@@ -139,6 +142,12 @@ int64_t Site::zygote_figure(const std::string& zygote, const std::string& member
     return now.number(fmt::format("zygotes/{}/{}", i, member));
   }
   fail_test(__FILE__, __LINE__, "no zygote " + zygote);
+}
+
+bool Site::shares_a_builders_memory(pid_t keeper) const {
+  return std::ranges::any_of(children_named(daemon_, "brood-builder"), [keeper](pid_t builder) {
+    return must(check(syscall(SYS_kcmp, keeper, builder, KCMP_VM, 0, 0), "kcmp")) == 0;
+  });
 }
 
 }  // namespace brood::test

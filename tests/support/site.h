@@ -62,6 +62,7 @@ class Site : public TempDir {
   Message status() const;
   // The member of a zygote in status(), such as "pid" or "spares".
   int64_t zygote_figure(const std::string& zygote, const std::string& member) const;
+  bool shares_a_builders_memory(pid_t keeper) const;
 
  private:
   void launch(const std::string& config, const Words& flags);
