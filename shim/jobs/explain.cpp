@@ -54,7 +54,8 @@ events::Subscription explain(pool::Host& host, Tenants& tenants, const Order& or
   }
 
   std::optional<plan::Shape> parked;
-  if (order.zygote->blueprint()) parked = order.zygote->blueprint()->shape;
+  if (order.zygote->blueprint() && !description.invoke_with)
+    parked = order.zygote->blueprint()->shape;
   auto work = [resolver = order.zygote->resolver(), known, description, parked,
                shared = order.zygote->paths_for(description)]() mutable -> Result<Explanation> {
     plan::Resolved resolved = TRY(resolver->resolve(description));

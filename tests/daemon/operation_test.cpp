@@ -78,6 +78,8 @@ Test(explain, it_shows_ids_limits_mounts_and_profile_and_runs_nothing) {
   expect_contains(reply.text("mounts"),
                   R"({"path":"/storage","source":"the files of a","writable":false})");
   expect_contains(site.brood(ask).out, "made on demand");
+  expect_contains(site.brood({"run", "--explain"}).out, "from the pool");
+  expect_contains(site.brood({"run", "--explain", "--invoke-with", "env"}).out, "made on demand");
   expect_equal(site.zygote_figure("exec", "warm_jobs") + site.zygote_figure("exec", "cold_jobs"),
                1);
 }
