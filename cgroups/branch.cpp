@@ -51,6 +51,8 @@ Branch::~Branch() {
 }
 
 Result<> Branch::remove(size_t hierarchy) {
+  // Where it can, it needs no new descriptor, since there may be none to be had.
+  if (parent_ != nullptr) return remove_tree(parent_->directories_[hierarchy].get(), name_);
   Fd parent = TRY(open_at(directories_[hierarchy].get(), "..", O_PATH));
   return remove_tree(parent.get(), name_);
 }

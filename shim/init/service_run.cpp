@@ -105,7 +105,7 @@ Result<> ServiceRun::connect_output(message::Guard& order) {
   return {};
 }
 
-void ServiceRun::prepare(message::Forked forked) {
+void ServiceRun::prepare(message::ServiceForked forked) {
   pid_ = forked.pid;
   pidfd_ = std::move(forked.pidfd);
   plan_.preparation.cgroups = plan::cgroup_pid_files(std::move(cgroup_.entrances));
@@ -135,7 +135,7 @@ void ServiceRun::tell_process(const message::ToSpare& order) {
 
 void ServiceRun::on_guardian(message::FromGuardian news) {
   std::visit(Overloaded{
-                 [this](message::Forked& forked) { prepare(std::move(forked)); },
+                 [this](message::ServiceForked& forked) { prepare(std::move(forked)); },
                  [this](message::Failed& failed) { end(failed.cause); },
                  [this](message::Ended& ended) {
                    if (ended.overflowed) return end(describe({protocol::Verdict::kOutput}));

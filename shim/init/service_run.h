@@ -49,7 +49,7 @@ class ServiceRun {
   void make_plan();
   Result<> start_guardian(Planned planned);
   Result<> connect_output(message::Guard& order);
-  void prepare(message::Forked forked);
+  void prepare(message::ServiceForked forked);
   Result<> start_gateway();
   void tell_process(const message::ToSpare& order);
   void on_guardian(message::FromGuardian news);

@@ -164,7 +164,7 @@ Result<> Pool::fork_spare(Sandbox& /*sandbox*/, message::Fork order) {
 
 void Pool::on_forked(message::Forked forked) {
   auto building = building_.find(forked.sandbox);
-  if (building != building_.end()) building->second.sandbox->on_forked(std::move(forked), zygote_);
+  if (building != building_.end()) building->second.sandbox->on_forked(forked, zygote_);
 }
 
 void Pool::on_ready(Sandbox& sandbox) {

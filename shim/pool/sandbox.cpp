@@ -114,7 +114,6 @@ void Sandbox::on_forked(message::Forked forked, pid_t zygote) {
   if (!uid) return owner_->on_failure(*this, uid.error().message);
   guest_uid_ = std::move(*uid);
   pid_ = forked.pid;
-  spare_ = std::move(forked.pidfd);
   exit_watch_ = host_.children.watch(pid_, zygote, [this](auto exit) { on_spare_exit(exit); });
   if (prepared_) owner_->on_ready(*this);
 }
@@ -123,7 +122,9 @@ void Sandbox::on_spare(message::FromSpare news) {
   if (auto* failed = std::get_if<message::Failed>(&news)) {
     return owner_->on_failure(*this, failed->cause);
   }
-  if (Fd& listener = std::get<message::Done>(news).listener) listener_ = std::move(listener);
+  auto& done = std::get<message::Done>(news);
+  if (done.listener) listener_ = std::move(done.listener);
+  if (done.self) spare_ = std::move(done.self);
   if (!std::exchange(prepared_, true)) parked_ = events::Clock::now();
   if (launched_) spare_link_.close();  // from here on, the process is the job's
   if (pid_ != 0) owner_->on_ready(*this);

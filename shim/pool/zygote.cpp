@@ -140,8 +140,11 @@ Result<> Zygote::launch() {
 
 // A zygote that closes its channel is of no more use. If it is exiting, its status is settled.
 Result<Fd> Zygote::open_link() {
-  return link_.open(*host_.loop, {[this](auto news) { on_message(std::move(news)); },
-                                  [this] { kill_process(); }});
+  auto on_closed = [this] {
+    if (failure_.empty()) failure_ = link_.why_closed("");
+    kill_process();
+  };
+  return link_.open(*host_.loop, {[this](auto news) { on_message(std::move(news)); }, on_closed});
 }
 
 Result<> Zygote::fork_from_parent(const std::string& folder) {
@@ -225,7 +228,7 @@ void Zygote::on_message(message::FromZygote news) {
                    events::Exit exit{exited.status, peak, exited.cpu};
                    host_.children.deliver(exited.pid, exit);
                  },
-                 [&](message::Forked& forked) { pool_.on_forked(std::move(forked)); },
+                 [&](message::Forked& forked) { pool_.on_forked(forked); },
                  [&](message::Preloading& progress) {
                    entry_ = progress.entry;
                    const std::vector<Preload>& all = config().preloads;

@@ -184,11 +184,11 @@ struct Unclean {
   WIRE_MEMBERS(cause, entry)
 };
 
+// It has no descriptor: a daemon that had no room for one would lose the zygote's whole channel.
 struct Forked {
   uint64_t sandbox = 0;
   pid_t pid = 0;
-  Fd pidfd;
-  WIRE_MEMBERS(sandbox, pid, pidfd)
+  WIRE_MEMBERS(sandbox, pid)
 };
 
 struct Exited {
@@ -207,7 +207,8 @@ using FromZygote =
 // The spare has finished a Preparation or a Launch.
 struct Done {
   Fd listener;  // of a filter that it loaded
-  WIRE_MEMBERS(listener)
+  Fd self;      // a pidfd, after a Preparation
+  WIRE_MEMBERS(listener, self)
 };
 
 using ToSpare = std::variant<sandbox::Preparation, sandbox::Tenancy, sandbox::Launch>;

@@ -91,7 +91,7 @@ class Guardian {
     sigaddset(&child, SIGCHLD);
     Fd exits = TRY(own(signalfd(-1, &child, SFD_NONBLOCK), "make a signalfd"));
     Fd pidfd = TRY(open_pidfd(service_));
-    TRY(daemon_.send(message::Forked{.pid = service_, .pidfd = std::move(pidfd)}));
+    TRY(daemon_.send(message::ServiceForked{service_, std::move(pidfd)}));
     while (reap() && !exited_ && !overflowed_) {
       pollfd watched[] = {
           {daemon_.fd(), POLLIN, 0}, {exits.get(), POLLIN, 0}, {output_.get(), POLLIN, 0}};

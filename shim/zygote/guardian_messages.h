@@ -46,6 +46,12 @@ struct Guard {
   WIRE_MEMBERS(surroundings, channel, sockets, renames, output, output_limit)
 };
 
+struct ServiceForked {
+  pid_t pid = 0;
+  Fd pidfd;
+  WIRE_MEMBERS(pid, pidfd)
+};
+
 // The service has exited, and nothing that it started is left.
 struct Ended {
   int status = 0;
@@ -58,6 +64,6 @@ struct EndService {
 };
 
 using ToGuardian = std::variant<Guard, EndService>;
-using FromGuardian = std::variant<Failed, Forked, Ended>;
+using FromGuardian = std::variant<Failed, ServiceForked, Ended>;
 
 }  // namespace brood::message

@@ -6,6 +6,7 @@
 #include <cstdio>
 
 #include "base/files.h"
+#include "base/process.h"
 #include "base/text.h"
 
 namespace brood::zygote {
@@ -29,7 +30,8 @@ Result<> park(const SpareChannel& daemon, sandbox::Specialization& spare) {
   spare.preparation = TRY(daemon.expect<sandbox::Preparation>());
   reset_streams();
   TRY(sandbox::prepare(spare));
-  TRY(daemon.send(message::Done{std::move(spare.listener)}));
+  Fd self = TRY(open_pidfd(getpid()));
+  TRY(daemon.send(message::Done{std::move(spare.listener), std::move(self)}));
   message::ToSpare next = TRY(daemon.next());
   if (auto* tenancy = std::get_if<sandbox::Tenancy>(&next)) {
     spare.launch.tenancy = std::move(*tenancy);

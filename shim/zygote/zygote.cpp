@@ -204,10 +204,9 @@ Result<> Zygote::enter_pid_namespace(int handle) const {
 }
 
 Result<> Zygote::announce(message::Fork order, const Result<pid_t>& spare) const {
-  Result<Fd> pidfd = spare.and_then(open_pidfd);
   SpareChannel channel(std::move(order.channel));
-  if (pidfd) return daemon_.send(message::Forked{order.sandbox, *spare, std::move(*pidfd)});
-  (void)channel.send(message::Failed{pidfd.error().message});
+  if (spare) return daemon_.send(message::Forked{order.sandbox, *spare});
+  (void)channel.send(message::Failed{spare.error().message});
   return {};
 }
 
