@@ -51,8 +51,12 @@ char* pack(const std::vector<std::string>& words, char* at, char** pointers = nu
 Result<> reset_signals() {
   struct sigaction standard {};
   standard.sa_handler = SIG_DFL;
-  // This fails only for SIGKILL, SIGSTOP and the two that libc keeps for itself.
-  for (int signal = 1; signal < NSIG; ++signal) sigaction(signal, &standard, nullptr);
+  for (int signal = 1; signal < NSIG; ++signal) {
+    // EINVAL is for SIGKILL, SIGSTOP and the two that libc keeps for itself.
+    if (sigaction(signal, &standard, nullptr) != 0 && errno != EINVAL) {
+      return fail_errno("reset signal {}", signal);
+    }
+  }
   stack_t none{.ss_flags = SS_DISABLE};
   TRY(check(sigaltstack(&none, nullptr), "drop the signal stack"));
   sigset_t empty;

@@ -3,6 +3,10 @@
 #include <linux/openat2.h>
 #include <sys/stat.h>
 
+#include <algorithm>
+
+#include <algorithm>
+
 #include "base/files.h"
 #include "base/paths.h"
 
@@ -23,6 +27,12 @@ Fd folder_of_symlink(int root, const std::string& path) {
   char ignored = 0;
   if (!folder || readlinkat(folder->get(), name_of(path).c_str(), &ignored, 1) <= 0) return {};
   return std::move(*folder);
+}
+
+// Whether a file failed to open because of what the root has in its place.
+bool is_of_no_use(const Error& error) {
+  constexpr int kCodes[] = {ENOENT, ENOTDIR, ENAMETOOLONG, ELOOP, EXDEV, EACCES, EPERM, ENXIO};
+  return std::ranges::find(kCodes, error.code) != std::end(kCodes);
 }
 
 }  // namespace
@@ -79,7 +89,9 @@ Result<> Scratch::copy_accounts(int root) const {
     // On the root's own mount, or a symlink could have the keeper read /proc for the job.
     Result<Fd> original = open_in_root(root, file.target, O_RDONLY | O_NONBLOCK, RESOLVE_NO_XDEV);
     std::string text;
-    if (original) text = TRY(context(read_all(original->get(), 1 << 20), "{}", file.target));
+    if (original || !is_of_no_use(original.error())) {
+      text = TRY(context(read_all(TRY(std::move(original)).get(), 1 << 20), "{}", file.target));
+    }
     if (!text.empty() && !text.ends_with('\n')) text += '\n';
     TRY(write_all(copy.get(), text));
   }

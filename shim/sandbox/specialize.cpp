@@ -52,8 +52,9 @@ Result<> warm_up(Specialization& job) {
     TRY(set_effective(kAllCapabilities));
   }
   // Capabilities and filters belong to a thread, so a second one would stay unconfined.
-  if (unshare(CLONE_THREAD) != 0) return fail("a fork handler started a thread in the spare");
-  return {};
+  if (unshare(CLONE_THREAD) == 0) return {};
+  if (errno != EINVAL) return fail_errno("look for threads");
+  return fail("a fork handler started a thread in the spare");
 }
 
 // Until now, 1 and 2 were the daemon's log.

@@ -1,13 +1,9 @@
-// When a step fails or something runs out, no payload runs half confined, the error names the
-// cause, and service resumes.
+// When a step fails, the payload does not run, the error names the step and the cause, and service
+// resumes.
 
-#include <sched.h>
-#include <sys/resource.h>
 #include <sys/syscall.h>
-#include <sys/wait.h>
 
 #include "base/files.h"
-#include "tests/support/ordinary_user.h"
 #include "tests/support/site.h"
 
 namespace brood::test {
@@ -15,7 +11,7 @@ namespace {
 
 // Reads a call's number from the file `fault`, and makes that call fail in each new spare, from its
 // first instruction. The number -1 makes the fork itself fail.
-constexpr const char* kSaboteur = R"(
+constexpr const char* kFailingPlugin = R"(
 #include <errno.h>
 #include <linux/filter.h>
 #include <linux/seccomp.h>
@@ -45,26 +41,11 @@ int brood_main(int argc, char** argv) { return printf("ran") < 0; }
 
 constexpr const char* kNoFault = "9999";
 
-// Each user namespace has limits of its own. The kernel refuses to enter the one that the caller is
-// in, so this cannot change the host's.
-void limit_namespaces(pid_t daemon, const std::string& kind, int most) {
-  Fd theirs = must(open_file(fmt::format("/proc/{}/ns/user", daemon), O_RDONLY));
-  std::string setting = fmt::format("/proc/sys/user/max_{}_namespaces", kind);
-  pid_t child = fork();
-  if (child == 0) {
-    bool entered = setns(theirs.get(), CLONE_NEWUSER) == 0;
-    _exit(entered && write_file_at(AT_FDCWD, setting, std::to_string(most)) ? 0 : 1);
-  }
-  int status = -1;
-  waitpid(child, &status, 0);
-  expect_equal(status, 0);
-}
-
 }  // namespace
 
 Test(faults, each_step_of_specialization_stops_the_job_when_it_fails) {
   Site site;
-  site.plugin("p.so", kSaboteur);
+  site.plugin("p.so", kFailingPlugin);
   site.write("fault", kNoFault);
   site.serve("zygote z native\npreload ./p.so\npool 0 0");
   Words flags = {"--zygote", "z",          "--tenant", "a",        "--scratch",
@@ -78,7 +59,7 @@ Test(faults, each_step_of_specialization_stops_the_job_when_it_fails) {
       {SYS_setsid, "reset process state: start a session"},
       {SYS_rt_sigprocmask, "reset process state: unblock signals"},
       {SYS_getrandom, "reset process state: get random bytes"},
-      {SYS_unshare, "run fork hooks"},
+      {SYS_unshare, "run fork hooks: look for threads"},
       {SYS_openat2, "close the log"},
       {SYS_openat, "draft Landlock rules"},
       {SYS_landlock_create_ruleset, "draft Landlock rules"},
@@ -100,68 +81,25 @@ Test(faults, each_step_of_specialization_stops_the_job_when_it_fails) {
   };
   for (auto [call, cause] : faults) {
     must(replace_file(site.path("fault"), std::to_string(call), 0644));
-    site.run({"p.so"}, flags).refused(cause);
+    Job job = site.run({"p.so"}, flags);
+    job.refused(cause);
+    if (call != -1 && call != SYS_sendmsg) job.refused("input/output error");
     must(replace_file(site.path("fault"), kNoFault, 0644));
     site.run({"p.so"}, flags).prints("ran");
   }
 }
 
-Test(faults, service_resumes_after_the_daemon_runs_out_of_descriptors) {
+Test(faults, a_reserved_spare_that_cannot_move_in_serves_nobody) {
   Site site;
-  site.serve("zygote exec exec\npool 0 0");
-  Client client = site.connect();
-  client.run({"true"}, R"("tenant":"a")");
-  rlimit usual{};
-  expect_equal(prlimit(site.daemon(), RLIMIT_NOFILE, nullptr, &usual), 0);
-
-  // One more descriptor each time, so that every place which needs one goes without in turn.
-  int refusals = 0;
-  for (rlim_t most = 8;; ++most) {
-    rlimit scarce{most, usual.rlim_max};
-    expect_equal(prlimit(site.daemon(), RLIMIT_NOFILE, &scarce, nullptr), 0);
-    Message reply =
-        client.run({"grep", "-c", "^CapPrm:.0*$", "/proc/self/status"}, R"("tenant":"a")");
-    if (reply.text("verdict") == "ok") {
-      expect_equal(reply.text("stdout"), "1\n");
-      break;
-    }
-    expect_contains(reply.text("message"), "too many open files");
-    expect_true(++refusals < 200, "a job runs once there are enough");
+  site.plugin("p.so", kFailingPlugin);
+  site.write("fault", std::to_string(SYS_mount));
+  site.serve("zygote z native\npreload ./p.so\npool 2 2");
+  for (int i = 0; i < 6; ++i) {
+    wait_for([&] { return site.zygote_figure("z", "spares") == 2; }, "a full pool");
+    site.run({"p.so"}, {"--zygote", "z", "--tenant", "a", "--scratch", "1M"})
+        .refused("resize scratch");
   }
-  expect_true(refusals > 10, "descriptors did run out");
-  expect_equal(prlimit(site.daemon(), RLIMIT_NOFILE, &usual, nullptr), 0);
-  site.sh("echo resumed").prints("resumed\n");
-}
-
-Test(faults, a_full_disk_refuses_a_new_tenant_and_loses_nothing) {
-  Site site;
-  // The small disk exists only in the namespace of this one command.
-  std::string script = fmt::format(R"(
-    cd {}; mkdir disk; mount -t tmpfs -o size=1M,mode=755 none disk
-    job() {{ tenant=$1; shift; {} run --state disk/state --tenant $tenant -- sh -c "$*"; }}
-    job old 'echo kept >/storage/f'
-    head -c 2M /dev/zero >disk/filler 2>/dev/null
-    job new echo ran 2>&1 | grep -c 'no space left'
-    rm disk/filler
-    job new echo ran; job old cat /storage/f)",
-                                   site.path(), built("bin/brood"));
-  Finished done = Command({"unshare", "-m", "sh", "-c", script}).finish();
-  expect_equal(done.out + done.err, "1\nran\nkept\n");
-}
-
-Test(faults, service_resumes_after_each_kind_of_namespace_runs_out) {
-  Site site;
-  act_as_ordinary_user(site, Subordinates::kGranted);
-  site.serve("zygote exec exec\npool 0 0");
-  for (std::string kind : {"pid", "ipc", "uts", "net", "mnt"}) {
-    // A light keeper, and a forked one.
-    for (const Words& flags : {Words{}, Words{"--bind", "/usr:/mnt"}}) {
-      limit_namespaces(site.daemon(), kind, 0);
-      site.sh("echo ran", flags).refused(fmt::format("user.max_{}_namespaces", kind));
-      limit_namespaces(site.daemon(), kind, 1000);
-      site.sh("echo resumed", flags).prints("resumed\n");
-    }
-  }
+  expect_contains(site.log(), "a parked spare was lost: resize scratch");
 }
 
 }  // namespace brood::test

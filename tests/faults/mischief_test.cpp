@@ -117,4 +117,31 @@ os._exit(3 + len(sockets) + len(strangers)))",
   });
 }
 
+// No exec lies between Brood's code and a plugin's, to close descriptors or to clear memory.
+Test(mischief, a_plugin_finds_no_channel_and_no_key_to_the_filters_gate) {
+  Site site;
+  site.plugin("p.so", R"(
+#include <errno.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+int brood_main(int argc, char** argv) {
+  int channels = 0, keys = 0, tries = 0;
+  for (int fd = 3; fd < 1024; ++fd) channels += write(fd, "\1", 1) >= 0 || errno != EBADF;
+  FILE* maps = fopen("/proc/self/maps", "r");
+  char *start, *end, mode[5];
+  while (fscanf(maps, "%p-%p %4s%*[^\n]", &start, &end, mode) == 3) {
+    for (long word; mode[1] == 'w' && start + sizeof word <= end; start += 4) {
+      memcpy(&word, start, sizeof word);
+      // The filter says EPERM. Past it, the kernel would stumble on the address.
+      if (word != 0) ++tries, keys += syscall(SYS_mount, 1, 1, 1, 0, 0, word) == 0 || errno != EPERM;
+    }
+  }
+  return printf("%d %d %d", channels, keys, tries > 1000) < 0;
+})");
+  site.serve("zygote z native\npreload ./p.so");
+  site.run({"p.so"}, {"--zygote", "z"}).prints("0 0 1");
+}
+
 }  // namespace brood::test
