@@ -132,6 +132,8 @@ class Daemon:
 
         def is_settled():
             nonlocal found
+            # A dead daemon's keeper cannot finish dying until its spare has been reaped.
+            processes.reap_children(but=self.pid)
             found = self.holdings()
             status = self.ask({"op": "status"})
             # The daemon, and each zygote with two spares and their keepers.
