@@ -47,7 +47,7 @@ demo: all
 # SOAK takes the flags of tests/soak/soak.py, as in `make soak SOAK='--jobs 5000 --seed 1'`.
 soak: all
 	@scripts/install-packages demo
-	@$(AS_ROOT) /usr/bin/python3 tests/soak/soak.py $(BUILD)/bin/brood $(SOAK)
+	@$(AS_ROOT) /usr/bin/python3 -B tests/soak/soak.py $(BUILD)/bin/brood $(SOAK)
 
 # FUZZ takes libFuzzer's flags.
 fuzz: configure

@@ -77,11 +77,7 @@ std::string home_of(int root, uid_t uid) {
   if (!is_plain(sandbox::open_in_root(root, "/etc/passwd", O_PATH))) return "/";
   Result<Fd> file = sandbox::open_in_root(root, "/etc/passwd", O_RDONLY | O_NONBLOCK | O_NOCTTY);
   std::string text = is_plain(file) ? read_all(file->get(), 4 << 20).value_or("") : "";
-  for (std::string_view line : split(text, '\n')) {
-    std::vector<std::string_view> fields = split(line, ':');
-    if (fields.size() > 5 && to_number<uid_t>(fields[2]) == uid) return std::string(fields[5]);
-  }
-  return "/";
+  return home_in_passwd(text, uid);
 }
 
 // Engines tell 126 from 127 by these words.
@@ -174,6 +170,14 @@ Result<Payload> plan_payload(const Config& config, const Process& process, int p
   TRY(plan_capabilities(config, payload));
   payload.filter = TRY(compile_filter(config, payload.bounding_set));
   return payload;
+}
+
+std::string home_in_passwd(std::string_view passwd, uid_t uid) {
+  for (std::string_view line : split(passwd, '\n')) {
+    std::vector<std::string_view> fields = split(line, ':');
+    if (fields.size() > 5 && to_number<uid_t>(fields[2]) == uid) return std::string(fields[5]);
+  }
+  return "/";
 }
 
 bool groups_are_fixed(const std::string& folder) {

@@ -21,6 +21,9 @@ struct Payload {
 // In the runtime. Warns of capabilities that cannot be granted, as the specification asks.
 Result<Payload> plan_payload(const Config& config, const Process& process, int preserved_fds);
 
+// The home of `uid`, given the text of an image's /etc/passwd. "/" if it has no entry.
+std::string home_in_passwd(std::string_view passwd, uid_t uid);
+
 // Whether a process's user namespace forbids setgroups(), given its folder in the host's /proc.
 bool groups_are_fixed(const std::string& folder);
 

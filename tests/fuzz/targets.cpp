@@ -6,6 +6,8 @@
 
 #include <algorithm>
 #include <cstdlib>
+#include <filesystem>
+#include <fstream>
 #include <nlohmann/json.hpp>
 
 #include "base/files.h"
@@ -15,6 +17,8 @@
 #include "policy/options.h"
 #include "policy/seccomp/seccomp.h"
 #include "shim/oci/config.h"
+#include "shim/oci/payload.h"
+#include "shim/plan/image.h"
 #include "shim/protocol/android.h"
 #include "shim/protocol/request.h"
 #include "shim/sandbox/outbound.h"
@@ -93,6 +97,52 @@ void oci_config(std::string_view bytes) {
   require(!has_listener || !config->listener_path.empty(), "a listener has somewhere to go");
 }
 
+void passwd(std::string_view text) {
+  for (uid_t uid : {0, 1000}) {
+    std::string home = oci::home_in_passwd(text, uid);
+    require(home.find_first_of(":\n") == std::string::npos, "a home is one field");
+  }
+}
+
+// A bundle with no config.json yet, and a link that leads out of it.
+class Bundle {
+ public:
+  Bundle() {
+    std::string name = std::filesystem::temp_directory_path() / "brood-fuzz-XXXXXX";
+    require(mkdtemp(name.data()) != nullptr, "the bundle was made");
+    path_ = std::filesystem::canonical(name);
+    std::filesystem::create_directory(path_ / "rootfs");
+    std::filesystem::create_directory_symlink("..", path_ / "out");
+  }
+  Bundle(const Bundle&) = delete;
+  Bundle& operator=(const Bundle&) = delete;
+  ~Bundle() {
+    std::error_code ignored;
+    std::filesystem::remove_all(path_, ignored);
+  }
+
+  const std::filesystem::path& path() const { return path_; }
+
+ private:
+  std::filesystem::path path_;
+};
+
+void image_config(std::string_view bytes) {
+  static const Bundle bundle;
+  std::filesystem::remove(bundle.path() / "config.json");  // truncating it would wait for the disk
+  std::ofstream(bundle.path() / "config.json") << bytes;
+  Result<std::string> root = plan::find_rootfs(bundle.path());
+  require(!root || std::filesystem::equivalent(*root, bundle.path()) ||
+              std::filesystem::equivalent(*root, bundle.path() / "rootfs"),
+          "the root lies within the bundle");
+  Result<plan::Image> image = plan::Image::open(bundle.path());
+  if (!image) return;
+  for (const std::string& entry : image->environment()) {
+    require(entry.find('=') != std::string::npos && entry.find('\0') == std::string::npos, entry);
+    require(!entry.starts_with("HOME=") && !entry.starts_with("BROOD_"), entry);
+  }
+}
+
 // The rules of docs/network.md, stated again by offset in the frame, must give the same answers.
 void frame(std::string_view bytes) {
   namespace outbound = sandbox::outbound;
@@ -128,8 +178,9 @@ using Target = void (*)(std::string_view);
 
 Target chosen_target() {
   constexpr std::pair<std::string_view, Target> kTargets[] = {
-      {"rc", rc},           {"request", request}, {"android", android}, {"option", option},
-      {"profile", profile}, {"oci", oci_config},  {"frame", frame},
+      {"rc", rc},         {"request", request},    {"android", android},
+      {"option", option}, {"profile", profile},    {"oci", oci_config},
+      {"frame", frame},   {"image", image_config}, {"passwd", passwd},
   };
   const char* wanted = getenv("BROOD_FUZZ");
   for (auto [name, target] : kTargets) {
