@@ -117,6 +117,22 @@ os._exit(3 + len(sockets) + len(strangers)))",
   });
 }
 
+// From the host, so that neither Landlock nor a profile is what stands in the way.
+Test(mischief, a_process_with_a_keepers_own_uid_cannot_look_into_it) {
+  for (std::string options : {"", "user root"}) {
+    Site site;
+    site.serve("zygote exec exec\npool 0 0\n" + options);
+    Client client = site.connect();
+    client.start({"sleep", "300"});
+    std::vector<pid_t> keepers;
+    wait_for([&] { return (keepers = children_named(site.daemon(), "brood-keeper")).size() == 1; },
+             "one keeper");
+    Command look(
+        {"setpriv", "--securebits", "+noroot", "cat", fmt::format("/proc/{}/maps", keepers[0])});
+    expect_contains(look.finish().err, "Permission denied");
+  }
+}
+
 // No exec lies between Brood's code and a plugin's, to close descriptors or to clear memory.
 Test(mischief, a_plugin_finds_no_channel_and_no_key_to_the_filters_gate) {
   Site site;

@@ -50,6 +50,26 @@ libc.kill(1, signal.SIGKILL))")
       .prints("-1 False\n");
 }
 
+Test(keeper, dies_with_the_daemon_even_while_it_is_stopped) {
+  Site site;
+  site.serve("zygote exec exec\npool 0 0");
+  Client client = site.connect();
+  client.start({"sleep", "300"});
+  pid_t keeper = only_helper(site, "brood-keeper");
+  expect_equal(kill(keeper, SIGSTOP), 0);
+  site.stop(SIGKILL);
+  wait_for([&] { return !is_running(keeper); }, "its death");
+}
+
+Test(keeper, leaves_the_root_read_only) {
+  Site site;
+  site.serve();
+  // From a template, and from nothing.
+  for (const Words& flags : {Words{}, Words{"--bind", "/usr:/mnt"}}) {
+    site.run({"grep", "-c", "^root / tmpfs ro,", "/proc/mounts"}, flags).prints("1\n");
+  }
+}
+
 Test(keeper, goes_on_keeping_after_its_builder_has_died) {
   Site site;
   site.serve();
