@@ -50,6 +50,7 @@ namespace {
 struct Loan {
   const message::BuildSandbox& order;
   int builder;
+  int builders_own_end;
   int daemon;
   Result<> outcome;
   std::atomic<bool> returned = false;
@@ -63,6 +64,7 @@ Result<> build(const Loan& loan) {
 
 int run_on_loan(void* argument) {
   Loan& loan = *static_cast<Loan*>(argument);
+  close(loan.builders_own_end);  // or a keeper that fails would wait on itself for ever
   loan.outcome = build(loan);
   int builder = loan.builder;
   int daemon = loan.daemon;
@@ -80,6 +82,7 @@ Result<Borrower> lend_memory(Loan& loan) {
   alignas(16) static char stack[256 << 10];
   auto [near, far] = TRY(make_socket_pair(SOCK_SEQPACKET));
   loan.builder = far.get();
+  loan.builders_own_end = near.get();
   int pidfd = -1;
   TRY(check_namespace(
       clone(run_on_loan, std::end(stack), kCloneFlags | CLONE_VM | CLONE_PIDFD, &loan, &pidfd),

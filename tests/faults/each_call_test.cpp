@@ -81,9 +81,9 @@ int brood_main(int argc, char** argv) {
 
 // The kernel carries these out whatever happens, or they fail only for a wrong argument.
 bool cannot_fail(const SystemCall& call) {
-  constexpr uint64_t kCalls[] = {SYS_brk,   SYS_close,           SYS_exit,     SYS_exit_group,
-                                 SYS_futex, SYS_getpid,          SYS_gettid,   SYS_geteuid,
-                                 SYS_umask, SYS_set_robust_list, SYS_shutdown, SYS_getuid};
+  constexpr uint64_t kCalls[] = {SYS_close,           SYS_exit,     SYS_exit_group, SYS_futex,
+                                 SYS_getpid,          SYS_gettid,   SYS_geteuid,    SYS_umask,
+                                 SYS_set_robust_list, SYS_shutdown, SYS_getuid};
   return std::ranges::find(kCalls, call.number) != std::end(kCalls);
 }
 
@@ -93,6 +93,7 @@ class Sweep {
     site_.plugin("p.so", kInspector);
     site_.write("open.json", R"({"defaultAction": "SCMP_ACT_ALLOW"})");
     site_.serve(
+        "zygote exec exec\npool 0 0\n"
         "zygote early native\npreload ./p.so\npool 0 0\n"
         "zygote late native\npreload ./p.so\npool 0 0\nseccomp ./open.json\n");
     site_.sh("echo mine >/storage/f", {"--tenant", "a"}).prints("");
@@ -124,7 +125,8 @@ class Sweep {
       Job job = run(flags);
       std::vector<SystemCall> seen = saboteur.finish();
       if (seen.size() == i + 1 && seen[i] == calls[i]) ++failed;
-      bool stopped = job.code == 125 && job.out.empty() && !job.err.empty();
+      // A keeper's last calls wait for the job, so it may have begun by the time that one fails.
+      bool stopped = (job.code == 125 || job.code == 137) && usual.out.starts_with(job.out);
       if (stopped || (job.code == 0 && job.out == usual.out)) continue;
       size_t line =
           job.out.rfind('\n', std::ranges::mismatch(job.out, usual.out).in1 - job.out.begin() - 1) +
@@ -136,6 +138,7 @@ class Sweep {
     }
     expect_equal(unchecked, "");
     run(flags).prints(usual.out);
+    wait_for([this] { return !has_sandboxes(site_.daemon()); }, "the last keeper to go");
     return failed;
   }
 

@@ -85,7 +85,8 @@ pid_t await_child(const std::vector<pid_t>& parents) {
   pid_t child = await_child(parents);
   for (size_t index = 0;;) {
     __ptrace_syscall_info info = step(child);
-    if (info.op != PTRACE_SYSCALL_INFO_ENTRY) continue;
+    // When the heap grows depends on the parent's past, and would shift the other calls' places.
+    if (info.op != PTRACE_SYSCALL_INFO_ENTRY || info.entry.nr == SYS_brk) continue;
     SystemCall call{info.entry.nr, info.entry.nr == SYS_prctl ? info.entry.args[0] : 0};
     go_on_if(call.number != SYS_getppid && write(seen, &call, sizeof call) == sizeof call);
     if (!target || index++ != target->index) continue;

@@ -161,6 +161,7 @@ Test(shortage, service_resumes_after_each_kind_of_namespace_runs_out) {
       site.sh("echo ran", flags).refused(fmt::format("user.max_{}_namespaces", kind));
       limit_namespaces(site.daemon(), kind, 1000);
       site.sh("echo resumed", flags).prints("resumed\n");
+      wait_for([&] { return !has_sandboxes(site.daemon()); }, "the keepers that failed to go");
     }
   }
 }

@@ -1,8 +1,10 @@
 #include "tests/support/command.h"
 
 #include <poll.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 
+#include <algorithm>
 #include <chrono>
 #include <csignal>
 
@@ -150,6 +152,16 @@ std::vector<pid_t> descendants_of(pid_t root) {
     for (pid_t child : children_of(found[i])) found.push_back(child);
   }
   return found;
+}
+
+bool has_sandboxes(pid_t daemon) {
+  auto space_of = [](pid_t pid) {
+    struct stat info {};
+    stat(fmt::format("/proc/{}/ns/pid", pid).c_str(), &info);
+    return info.st_ino;
+  };
+  return std::ranges::any_of(descendants_of(daemon),
+                             [&](pid_t pid) { return space_of(pid) != space_of(daemon); });
 }
 
 std::string built(std::string_view path) { return join_path(must(install_prefix()), path); }

@@ -57,6 +57,8 @@ bool is_running(pid_t pid);
 std::vector<pid_t> children_of(pid_t parent);
 std::vector<pid_t> children_named(pid_t parent, const std::string& name);
 std::vector<pid_t> descendants_of(pid_t root);
+// Whether any descendant is in a pid namespace beneath its own.
+bool has_sandboxes(pid_t daemon);
 
 // A path in the build tree, such as "bin/brood".
 std::string built(std::string_view path);
