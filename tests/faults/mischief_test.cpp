@@ -139,7 +139,6 @@ Test(mischief, a_plugin_finds_no_channel_and_no_key_to_the_filters_gate) {
   site.plugin("p.so", R"(
 #include <errno.h>
 #include <stdio.h>
-#include <string.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 int brood_main(int argc, char** argv) {
@@ -148,10 +147,12 @@ int brood_main(int argc, char** argv) {
   FILE* maps = fopen("/proc/self/maps", "r");
   char *start, *end, mode[5];
   while (fscanf(maps, "%p-%p %4s%*[^\n]", &start, &end, mode) == 3) {
-    for (long word; mode[1] == 'w' && start + sizeof word <= end; start += 4) {
-      memcpy(&word, start, sizeof word);
-      // The filter says EPERM. Past it, the kernel would stumble on the address.
-      if (word != 0) ++tries, keys += syscall(SYS_mount, 1, 1, 1, 0, 0, word) == 0 || errno != EPERM;
+    // Its halves would lie side by side, or in the filter's code, two instructions apart.
+    for (unsigned* at = (unsigned*)start; mode[1] == 'w' && at < (unsigned*)end; ++at) {
+      for (int gap = 1; *at && gap <= 4 && at + gap < (unsigned*)end; gap += 3, ++tries) {
+        // The filter says EPERM. Past it, the kernel would stumble on the address.
+        keys += syscall(SYS_mount, 1, 1, 1, 0, 0, *at | (long)at[gap] << 32) == 0 || errno != EPERM;
+      }
     }
   }
   return printf("%d %d %d", channels, keys, tries > 1000) < 0;
