@@ -60,7 +60,7 @@ Result<> exec_slirp(const message::BuildGateway& order, int log, int ready) {
 }
 
 // Returns the socket on which it takes and gives frames.
-Result<Fd> start_slirp(const message::BuildGateway& order) {
+Result<Fd> start_slirp(const message::BuildGateway& order, int daemon) {
   Pipe log = TRY(make_pipe());
   Pipe ready = TRY(make_pipe());
   if (TRY(check(fork(), "start slirp4netns")) == 0) {
@@ -75,9 +75,11 @@ Result<Fd> start_slirp(const message::BuildGateway& order) {
   Fd frames = TRY(own(socket(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0), "make a socket"));
   sockaddr address{.sa_family = AF_UNIX};
   std::string_view(kSocketPath).copy(address.sa_data, sizeof address.sa_data - 1);
-  pollfd gone{ready.read.get(), POLLIN, 0};
-  while (connect(frames.get(), &address, sizeof address) != 0 && poll(&gone, 1, 1) == 0) {
+  pollfd news[] = {{ready.read.get(), POLLIN, 0}, {daemon, POLLIN, 0}};
+  while (connect(frames.get(), &address, sizeof address) != 0 && poll(news, 2, 1) == 0) {
   }
+  TRY(check(TEMP_FAILURE_RETRY(poll(news, 2, -1)), "wait for slirp4netns"));
+  if (news[0].revents == 0) return fail("its job went before slirp4netns was ready");
   char sign = 0;
   if (read(ready.read.get(), &sign, 1) == 1) return frames;
   std::string said = read_all(log.read.get()).value_or("");
@@ -222,14 +224,14 @@ class Gateway {
   bool was_used_ = false;
 };
 
-Result<Gateway> set_up(const message::BuildGateway& order) {
+Result<Gateway> set_up(const message::BuildGateway& order, const DaemonChannel& daemon) {
   Fd devices = TRY(open_file("/dev/net", O_PATH | O_DIRECTORY));
   Fd settings = TRY(open_file("/proc/sys/net", O_PATH | O_DIRECTORY));
   Fd process = TRY(open_file("/proc/self", O_PATH | O_DIRECTORY));
   OtherJobs others = TRY(OtherJobs::make(settings.get()));
   TRY(check_namespace(unshare(CLONE_NEWIPC), "ipc"));
   TRY(sandbox::build_template(order.root));
-  Fd slirp = TRY(start_slirp(order));
+  Fd slirp = TRY(start_slirp(order, daemon.fd()));
 
   TRY(check(setns(order.keeper.get(), CLONE_NEWNET), "join the job's network"));
   Fd job = TRY(outbound::make_interface(devices.get(), settings.get()));
@@ -242,7 +244,7 @@ Result<Gateway> set_up(const message::BuildGateway& order) {
 
 Result<> run_gateway(const DaemonChannel& daemon, const message::BuildGateway& order) {
   prctl(PR_SET_NAME, "brood-gateway");
-  Gateway gateway = TRY(set_up(order));
+  Gateway gateway = TRY(set_up(order, daemon));
   TRY(daemon.send(message::Built{}));
   return gateway.carry_frames(daemon.fd());
 }

@@ -40,6 +40,13 @@ Result<> descend(const Birth& birth, RuntimeChannel& runtime) {
   return birth.life(runtime);
 }
 
+// Waits, but does not reap.
+bool exits_well(pid_t pid) {
+  siginfo_t ending{};
+  return TEMP_FAILURE_RETRY(waitid(P_PID, pid, &ending, WEXITED | WNOWAIT)) != 0 ||
+         ending.si_status == 0;
+}
+
 int reap(pid_t pid) {
   int status = 0;
   TEMP_FAILURE_RETRY(waitpid(pid, &status, 0));
@@ -66,6 +73,8 @@ Result<Child> Child::start(const Birth& birth) {
   child.pid_ = pid;
   child.owned_ = true;
   if (birth.approach) {
+    // A go-between that dies untold may leave a child, which waits until it hears this end close.
+    if (!exits_well(pid)) shutdown(child.channel_.fd(), SHUT_WR);
     child.pid_ = TRY(child.expect<message::Born>()).pid;
     reap(pid);
   }

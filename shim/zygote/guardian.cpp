@@ -67,13 +67,14 @@ const brood_job* become_service(message::Guard& order, sandbox::Specialization& 
 
 // The service is not PID 1, for the same reason as a job is not.
 Result<> start_pid_namespace() {
+  Fd guardian = TRY(open_pidfd(getpid()));
   TRY(check_namespace(unshare(CLONE_NEWPID), "pid"));
   if (TRY(check(_Fork(), "fork")) != 0) return {};
   prctl(PR_SET_NAME, "brood-keeper");
   signal(SIGCHLD, SIG_IGN);
-  if (!die_with_parent() || !close_other_descriptors({}) || !sandbox::set_capabilities({})) {
-    _exit(1);
-  }
+  pollfd gone{guardian.get(), POLLIN, 0};  // already, so that its parent is now another
+  if (!die_with_parent() || poll(&gone, 1, 0) != 0) _exit(1);
+  if (!close_other_descriptors({}) || !sandbox::set_capabilities({})) _exit(1);
   while (true) pause();
 }
 
