@@ -122,7 +122,7 @@ void Tenants::start_opening(const TenantName& name, Entry& entry) {
   auto done = [this, name, &entry, wanted](const Result<std::shared_ptr<Tenant>>& opened) {
     entry.opening = {};
     if (terms_of(name) != wanted) return start_opening(name, entry);  // a reload came between
-    if (!opened && opened.error().code == EDQUOT) entry.misfit = opened.error();
+    if (!opened && opened.error().code == state::kDoesNotFit) entry.misfit = opened.error();
     entry.tenant = opened.value_or(nullptr);
     while (!entry.waiting.empty()) entry.waiting.pop()(opened);
   };

@@ -5,8 +5,6 @@
 
 #include <algorithm>
 
-#include <algorithm>
-
 #include "base/files.h"
 #include "base/paths.h"
 

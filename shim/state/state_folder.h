@@ -4,6 +4,7 @@
 
 #include <sys/types.h>
 
+#include <cerrno>
 #include <cstdint>
 #include <memory>
 #include <optional>
@@ -21,6 +22,9 @@ struct UidRange {
   uid_t first = 0;
   uid_t count = 0;
 };
+
+// No call on a file gives this code.
+constexpr int kDoesNotFit = EDOM;
 
 struct Storage {
   uid_t uid = 0;
@@ -55,7 +59,7 @@ class StateFolder {
 
   // Makes the tenant if it is new, and brings its storage to `quota`, without loss. Another
   // quota means a copy, so the tenant then must have no job, and an earlier Storage goes stale.
-  // The error is EDQUOT if the files do not fit.
+  // The error's code is kDoesNotFit if the files do not fit.
   virtual Result<Storage> open_tenant(const TenantName& name,
                                       const std::optional<Quota>& quota) = 0;
   virtual Result<std::vector<TenantUsage>> list_tenants() = 0;

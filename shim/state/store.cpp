@@ -5,6 +5,7 @@
 
 #include "shim/state/image.h"
 #include "shim/state/loop.h"
+#include "shim/state/state_folder.h"
 
 namespace brood::state {
 namespace {
@@ -51,7 +52,7 @@ Result<Folder> make_image(const Folder& store, const Quota& quota, const Folder*
         Error{fmt::format("its files do not fit in {} and {} inodes: reload with a larger "
                           "quota, if only while some are removed",
                           to_string(quota.bytes), quota.inodes),
-              EDQUOT});
+              kDoesNotFit});
   }
   TRY(filled);
   TRY(check(syncfs(root.fd()), "sync {}", root.path()));
