@@ -77,10 +77,15 @@ Result<> ServiceRun::start_guardian(Planned planned) {
   TRY(connect_output(order));
 
   events::Loop& loop = *stage_.host.loop;
+  // If the process itself closes it, its guardian tells why.
+  auto on_closed = [this] {
+    if (std::string cause = process_.why_closed(""); !cause.empty()) abandon(cause);
+  };
   order.channel =
-      TRY(process_.open(loop, {[this](auto news) { on_process(std::move(news)); }, [] {}}));
-  Fd channel = TRY(guardian_.open(loop, {[this](auto news) { on_guardian(std::move(news)); },
-                                         [this] { end("its guardian was killed"); }}));
+      TRY(process_.open(loop, {[this](auto news) { on_process(std::move(news)); }, on_closed}));
+  Fd channel =
+      TRY(guardian_.open(loop, {[this](auto news) { on_guardian(std::move(news)); },
+                                [this] { end(guardian_.why_closed("its guardian was killed")); }}));
   TRY(guardian_.send(std::move(order)));
   if (zygote_) return std::exchange(zygote_, nullptr)->fork_guardian(std::move(channel));
   std::string program = TRY(helper_path("brood-guardian"));

@@ -134,7 +134,8 @@ Result<> Zygote::launch() {
   std::string launcher = TRY(helper_path("brood-launcher"));
   pid_t pid =
       TRY(spawn({.argv = {launcher}, .fds = {-1, STDERR_FILENO, STDERR_FILENO, channel.get()}}));
-  watch_process(pid, TRY(open_pidfd(pid)), 0);
+  pidfd_ = TRY(open_pidfd(pid));
+  watch_process(pid, 0);
   return {};
 }
 
@@ -154,16 +155,16 @@ Result<> Zygote::fork_from_parent(const std::string& folder) {
   // If the parent has just died, the handler hears of that.
   (void)parent.link_.send(message::ForkZygote{serial, std::move(channel), folder});
   parent.forking_[serial] = [this, &parent](message::ZygoteForked forked) {
-    if (!forked.pidfd) return on_gone(describe_status(SIGKILL));
-    watch_process(forked.pid, std::move(forked.pidfd), parent.pid_);
+    if (forked.pid == 0) return on_gone(describe_status(SIGKILL));
+    link_.read_one();  // its pidfd. If that is lost, the link closes, and the child exits
+    watch_process(forked.pid, parent.pid_);
   };
   pending_ = events::Subscription([&parent, serial] { parent.forking_.erase(serial); });
   return {};
 }
 
-void Zygote::watch_process(pid_t pid, Fd pidfd, pid_t parent) {
+void Zygote::watch_process(pid_t pid, pid_t parent) {
   pid_ = pid;
-  pidfd_ = std::move(pidfd);
   exit_watch_ = host_.children.watch(pid_, parent, [this](std::optional<events::Exit> exit) {
     pid_t dead = std::exchange(pid_, 0);
     pidfd_.reset();
@@ -251,9 +252,9 @@ void Zygote::on_message(message::FromZygote news) {
                    log("{}: warning: {}", subject(), printable(skipped.cause, 2000));
                  },
                  [&](message::ZygoteForked& forked) {
-                   if (auto child = forking_.extract(forked.serial))
-                     child.mapped()(std::move(forked));
+                   if (auto child = forking_.extract(forked.serial)) child.mapped()(forked);
                  },
+                 [&](message::ZygoteHandle& handle) { pidfd_ = std::move(handle.pidfd); },
                  [&](message::Failed& failed) { remember(failed.cause); },
                  [&](message::Unclean& unclean) {
                    entry_ = unclean.entry;

@@ -72,7 +72,7 @@ class Zygote {
   Result<> launch();
   Result<Fd> open_link();
   Result<> fork_from_parent(const std::string& folder);
-  void watch_process(pid_t pid, Fd pidfd, pid_t parent);
+  void watch_process(pid_t pid, pid_t parent);
   void send_welcome();
   void kill_process();
   void withdraw();

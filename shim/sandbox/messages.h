@@ -153,12 +153,17 @@ struct ForkZygote {
   WIRE_MEMBERS(serial, channel, folder)
 };
 
-// Without a pidfd, the fork has failed.
+// With no pid, the fork has failed.
 struct ZygoteForked {
   uint64_t serial = 0;
   pid_t pid = 0;
+  WIRE_MEMBERS(serial, pid)
+};
+
+// Sent before that, on the child's own channel, for the reason given at Forked.
+struct ZygoteHandle {
   Fd pidfd;
-  WIRE_MEMBERS(serial, pid, pidfd)
+  WIRE_MEMBERS(pidfd)
 };
 
 // An entry of a `preload-list` could not be loaded.
@@ -199,8 +204,8 @@ struct Exited {
 };
 
 using ToZygote = std::variant<Exec, Welcome, Fork, ForkGuardian, ForkZygote>;
-using FromZygote =
-    std::variant<Failed, Preloading, Preloaded, Unclean, Forked, Exited, ZygoteForked, Skipped>;
+using FromZygote = std::variant<Failed, Preloading, Preloaded, Unclean, Forked, Exited,
+                                ZygoteForked, ZygoteHandle, Skipped>;
 
 // ---- A spare ----
 

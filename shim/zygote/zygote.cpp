@@ -139,8 +139,7 @@ Result<const brood_job*> Zygote::fork_on_demand(const brood_zygote_hooks& hooks)
       auto& child = std::get<message::ForkZygote>(*order);
       Result<pid_t> pid = fork_into(own_pid_namespace_.get(), hooks);
       if (pid == 0) return become_child_zygote(std::move(child)).map([] { return nullptr; });
-      Fd pidfd = pid.and_then(open_pidfd).value_or(Fd());
-      TRY(daemon_.send(message::ZygoteForked{child.serial, pid.value_or(0), std::move(pidfd)}));
+      TRY(announce(std::move(child), pid));
     }
     order.reset();
     call(hooks.in_parent, hooks);
@@ -208,6 +207,14 @@ Result<> Zygote::announce(message::Fork order, const Result<pid_t>& spare) const
   if (spare) return daemon_.send(message::Forked{order.sandbox, *spare});
   (void)channel.send(message::Failed{spare.error().message});
   return {};
+}
+
+Result<> Zygote::announce(message::ForkZygote order, const Result<pid_t>& child) const {
+  decltype(daemon_) channel(std::move(order.channel));
+  Result<> told = child.and_then(open_pidfd).and_then([&](Fd pidfd) {
+    return channel.send(message::ZygoteHandle{std::move(pidfd)});
+  });
+  return daemon_.send(message::ZygoteForked{order.serial, told ? *child : 0});
 }
 
 Result<> Zygote::report_exits(int signals) const {

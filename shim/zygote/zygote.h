@@ -41,6 +41,7 @@ class Zygote {
   Result<pid_t> fork_into(int pid_namespace, const brood_zygote_hooks& hooks);
   Result<> become_child_zygote(message::ForkZygote order);
   Result<> announce(message::Fork order, const Result<pid_t>& spare) const;
+  Result<> announce(message::ForkZygote order, const Result<pid_t>& child) const;
   Result<> report_exits(int signals) const;
   Result<bool> report_exit(pid_t which) const;
 

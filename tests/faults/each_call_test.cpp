@@ -125,8 +125,10 @@ class Sweep {
       Job job = run(flags);
       std::vector<SystemCall> seen = saboteur.finish();
       if (seen.size() == i + 1 && seen[i] == calls[i]) ++failed;
+      bool stopped = job.code == 125 && job.out.empty();
       // A keeper's last calls wait for the job, so it may have begun by the time that one fails.
-      bool stopped = (job.code == 125 || job.code == 137) && usual.out.starts_with(job.out);
+      bool is_wait = calls[i].number == SYS_recvfrom || calls[i].number == SYS_recvmsg;
+      if (is_wait && job.code != 0) stopped = usual.out.starts_with(job.out);
       if (stopped || (job.code == 0 && job.out == usual.out)) continue;
       size_t line =
           job.out.rfind('\n', std::ranges::mismatch(job.out, usual.out).in1 - job.out.begin() - 1) +

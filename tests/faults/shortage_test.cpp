@@ -91,18 +91,23 @@ void brood_before_fork(void) {
   while (access("hold", F_OK) == 0) usleep(1000);
 }
 int brood_main(int argc, char** argv) { return 0; })");
-  site.serve("zygote z native\npreload ./p.so\npool 0 0");
+  site.serve("zygote z native\npreload ./p.so\npool 0 0\nzygote child native\nparent z\nlazy");
   int64_t zygote = site.zygote_figure("z", "pid");
-  std::string hold = site.write("hold", "");
-  Client client = site.connect();
-  client.send(run_request({"p.so"}, R"("zygote":"z")"));
-  wait_for([&] { return site.log().find("holding") != std::string::npos; }, "the fork");
-  rlimit usual = limit_descriptors(site.daemon(), 4);
-  unlink(hold.c_str());
-  expect_contains(client.outcome().text("message"), "too many open files");
-  limit_descriptors(site.daemon(), usual.rlim_cur);
-  site.run({"p.so"}, {"--zygote", "z"}).prints("");
-  expect_equal(site.zygote_figure("z", "pid"), zygote);
+  size_t logged = 0;
+  // For a spare, and for a child zygote.
+  for (std::string name : {"z", "child"}) {
+    std::string hold = site.write("hold", "");
+    Client client = site.connect();
+    client.send(run_request({"p.so"}, R"("zygote":)" + quoted(name)));
+    wait_for([&] { return site.log().find("holding", logged) != std::string::npos; }, "the fork");
+    logged = site.log().size();
+    rlimit usual = limit_descriptors(site.daemon(), 4);
+    unlink(hold.c_str());
+    expect_contains(client.outcome().text("message"), "too many open files");
+    limit_descriptors(site.daemon(), usual.rlim_cur);
+    site.run({"p.so"}, {"--zygote", name}).prints("");
+    expect_equal(site.zygote_figure("z", "pid"), zygote);
+  }
 }
 
 Test(shortage, service_resumes_after_the_daemon_runs_out_of_tasks) {

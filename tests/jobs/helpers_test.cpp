@@ -59,6 +59,7 @@ Test(keeper, dies_with_the_daemon_even_while_it_is_stopped) {
   expect_equal(kill(keeper, SIGSTOP), 0);
   site.stop(SIGKILL);
   wait_for([&] { return !is_running(keeper); }, "its death");
+  site.serve();  // which removes the dead one's cgroups
 }
 
 Test(keeper, leaves_the_root_read_only) {
