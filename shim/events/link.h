@@ -43,7 +43,9 @@ class Link {
   }
 
   explicit operator bool() const { return static_cast<bool>(channel_); }
-  Result<> send(const Out& message) const { return channel_.send(message); }
+  Result<> send(const Out& message) const {
+    return channel_ ? channel_.send(message) : fail_code(EPIPE, "send");
+  }
 
   // Why it closed: what went wrong at this end, or else `otherwise`.
   std::string why_closed(std::string_view otherwise) const {

@@ -144,6 +144,7 @@ Result<Fd> Zygote::open_link() {
   auto on_closed = [this] {
     if (failure_.empty()) failure_ = link_.why_closed("");
     kill_process();
+    pool_.close();  // now, or requests would be refused for want of a fork until its exit is seen
   };
   return link_.open(*host_.loop, {[this](auto news) { on_message(std::move(news)); }, on_closed});
 }

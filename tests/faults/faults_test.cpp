@@ -1,7 +1,10 @@
 // When a step fails, the payload does not run, the error names the step and the cause, and service
 // resumes.
 
+#include <poll.h>
+#include <sys/ptrace.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 
 #include "base/files.h"
 #include "tests/support/site.h"
@@ -100,6 +103,22 @@ Test(faults, a_reserved_spare_that_cannot_move_in_serves_nobody) {
         .refused("resize scratch");
   }
   expect_contains(site.log(), "a parked spare was lost: resize scratch");
+}
+
+Test(faults, a_request_waits_for_a_zygote_whose_death_is_slow_to_be_told) {
+  Site site;
+  site.serve("zygote exec exec\npool 0 0");
+  auto zygote = static_cast<pid_t>(site.zygote_figure("exec", "pid"));
+  // Its parent hears of its exit only once its tracer has.
+  expect_equal(ptrace(PTRACE_SEIZE, zygote, 0, 0), 0);
+  kill(zygote, SIGKILL);
+  wait_for([&] { return !is_running(zygote); }, "its death");
+  Client client = site.connect();
+  client.send(run_request({"true"}));
+  pollfd reply{client.fd(), POLLIN, 0};
+  expect_equal(poll(&reply, 1, 500), 0);
+  expect_equal(waitpid(zygote, nullptr, __WALL), zygote);
+  expect_equal(client.outcome().text("verdict"), "ok");
 }
 
 }  // namespace brood::test
