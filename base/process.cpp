@@ -3,6 +3,7 @@
 #include <sched.h>
 #include <spawn.h>
 #include <sys/prctl.h>
+#include <sys/ptrace.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
@@ -54,6 +55,14 @@ Result<pid_t> spawn(const SpawnOptions& options) {
   posix_spawn_file_actions_destroy(&actions);
   if (code != 0) return fail_code(code, "start {}", options.argv[0]);
   return pid;
+}
+
+bool release_if_stopped(pid_t child, int status) {
+  if (!WIFSTOPPED(status)) return false;
+  // An exec raises SIGTRAP only because there is a tracer. Detaching fails if the child was killed.
+  long signal = WSTOPSIG(status) == SIGTRAP ? 0 : WSTOPSIG(status);
+  ptrace(PTRACE_DETACH, child, nullptr, signal);
+  return true;
 }
 
 Result<> check_namespace(long result, std::string_view kind) {

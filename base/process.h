@@ -20,6 +20,10 @@ struct SpawnOptions {
 // Safe in a process with threads.
 Result<pid_t> spawn(const SpawnOptions& options);
 
+// A child can make its parent its tracer unasked, with PTRACE_TRACEME, and wait() then reports its
+// stops. If `status` is such a stop, lets the child go on untraced, and returns true.
+bool release_if_stopped(pid_t child, int status);
+
 // Checks a call that makes a namespace. `kind` is its name under /proc/self/ns. The kernel says
 // ENOSPC where a limit is reached, which would send the reader to the disks.
 Result<> check_namespace(long result, std::string_view kind);

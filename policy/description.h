@@ -64,7 +64,7 @@ struct Description {
   std::vector<Bind> binds;
   std::optional<std::string> rootfs;
   std::optional<Network> network;
-  std::optional<std::string> seccomp;  // "default", "strict" or an absolute path
+  std::optional<std::string> seccomp;  // a built-in profile's name, or an absolute path
 
   std::vector<std::string> env;  // KEY=VALUE; the last of a key wins
   std::optional<std::string> workdir;

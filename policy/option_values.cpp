@@ -101,10 +101,10 @@ Result<Network> parse_network(std::string_view text, std::string_view folder) {
 }
 
 Result<std::string> parse_profile(std::string_view text, std::string_view folder) {
-  if (text == "default" || text == "strict") return std::string(text);
+  if (std::ranges::count(kBuiltInProfiles, text) > 0) return std::string(text);
   Result<std::string> path = parse_host_path(text, folder);
-  if (!path) return fail("'{}' is not default, strict or an absolute path", printable(text));
-  return path;
+  if (path) return path;
+  return fail("'{}' is not {} or an absolute path", printable(text), join(kBuiltInProfiles, ", "));
 }
 
 Result<std::string> parse_env(std::string_view text) {

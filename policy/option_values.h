@@ -16,6 +16,8 @@ Result<std::string> parse_host_path(std::string_view text, std::string_view fold
 Result<std::string> parse_job_path(std::string_view text);
 Result<Bind> parse_bind(std::string_view text, std::string_view folder);
 Result<Network> parse_network(std::string_view text, std::string_view folder);
+// From the narrowest to the widest: each allows all that those before it do.
+inline constexpr std::string_view kBuiltInProfiles[] = {"strict", "compute", "default", "debug"};
 Result<std::string> parse_profile(std::string_view text, std::string_view folder);
 Result<std::string> parse_env(std::string_view text);
 Result<std::string> parse_text(std::string_view text);

@@ -50,7 +50,10 @@ constexpr auto kLessNetwork = [](const Network& asked, const std::optional<Netwo
 constexpr auto kFewerCalls = [](const std::string& asked,
                                 const std::optional<std::string>& allowed) {
   std::string ceiling = allowed.value_or("default");
-  return unless(asked == ceiling || (asked == "strict" && ceiling == "default"), ceiling);
+  const auto* widest = std::ranges::find(kBuiltInProfiles, ceiling);
+  bool is_narrower =
+      widest != std::end(kBuiltInProfiles) && std::count(kBuiltInProfiles, widest, asked) > 0;
+  return unless(asked == ceiling || is_narrower, ceiling);
 };
 
 // A resource that the config does not name is held to the limit that the job would inherit.
@@ -147,7 +150,7 @@ constexpr Option kOptions[] = {
     option<&D::network, parse_network, kLessNetwork>(
         "network", "none|outbound|host|PATH", "the job's network (none)"),
     option<&D::seccomp, parse_profile, kFewerCalls>(
-        "seccomp", "default|strict|FILE", "the system calls that it may make"),
+        "seccomp", "PROFILE", "strict, compute, default, debug or a JSON file (default)"),
 
     option<&D::env, parse_env, kAnything>(
         "env", "KEY=VALUE", "set an environment variable", Option::kPerWord),

@@ -34,7 +34,9 @@ struct Profile {
   uint32_t flags = 0;
 };
 
+Profile debug_profile(const Target& target);
 Profile default_profile(const Target& target);
+Profile compute_profile(const Target& target);
 Profile strict_profile(const Target& target);
 Result<Profile> read_profile(const Json& json, const std::string& field, const Target& target);
 

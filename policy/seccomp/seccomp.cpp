@@ -9,6 +9,8 @@ namespace brood::seccomp {
 
 Result<Filter> compile_profile(const std::string& profile, const Target& target) {
   if (profile == "default") return compile(default_profile(target), target);
+  if (profile == "debug") return compile(debug_profile(target), target);
+  if (profile == "compute") return compile(compute_profile(target), target);
   if (profile == "strict") return compile(strict_profile(target), target);
   Json json = TRY(read_json_file(profile));
   return context(compile_json(json, "", target), "{}", profile);

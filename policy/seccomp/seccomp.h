@@ -39,7 +39,7 @@ struct Target {
   Machine machine = kThisMachine;
 };
 
-// `profile` is "default", "strict", or the path of a JSON file in the OCI or Docker format.
+// `profile` is a built-in one's name, or the path of a JSON file in the OCI or Docker format.
 Result<Filter> compile_profile(const std::string& profile, const Target& target);
 
 // The same for a profile that is parsed already. Errors name the field, starting from `field`.

@@ -33,5 +33,7 @@ constexpr uint32_t kNewNamespaces = CLONE_NEWNS | CLONE_NEWCGROUP | CLONE_NEWUTS
 Profile empty_table(const Target& target, Action otherwise);
 // The first row that matches a call decides.
 void add_rows(Profile& profile, std::initializer_list<Row> rows);
+// Adds the rules of `base`, for the calls that `profile` has left undecided.
+void add_rest_from(Profile& profile, const Profile& base);
 
 }  // namespace brood::seccomp

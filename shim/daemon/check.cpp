@@ -54,9 +54,12 @@ Result<plan::Resolver> resolve_config(const Config& config) {
     auto remember = [&](const TenantConfig* tenant) -> Result<> {
       Description allowed = allowance(zygote, tenant);
       TRY(resolver.remember(allowed));
-      // Any request may narrow the default profile to this one.
-      allowed.seccomp = "strict";
-      return resolver.remember(allowed);
+      // Any request may narrow the default profile to one of these.
+      for (const char* profile : {"compute", "strict"}) {
+        allowed.seccomp = profile;
+        TRY(resolver.remember(allowed));
+      }
+      return {};
     };
     TRY(context(remember(nullptr), "{}: zygote {}", zygote.where.str(), zygote.name));
     for (const auto& [name, tenant] : config.tenants) {

@@ -5,6 +5,7 @@
 
 #include <vector>
 
+#include "base/process.h"
 #include "base/rusage.h"
 
 namespace brood::events {
@@ -39,6 +40,7 @@ bool Children::reap(pid_t which) {
   pid_t pid = wait4(which, &status, WNOHANG | __WNOTHREAD, &usage);
   if (which < 0) sweep_cost_ = std::min<Clock::duration>(Clock::now() - began, kDearestSweep);
   if (pid <= 0) return false;
+  if (release_if_stopped(pid, status)) return true;
   deliver(pid, Exit{status, static_cast<uint64_t>(usage.ru_maxrss) << 10, cpu_time(usage)});
   return true;
 }

@@ -167,10 +167,11 @@ void Job::on_failure(pool::Sandbox& /*sandbox*/, const std::string& cause) {
 
 void Job::intervene(Intervention intervention) {
   if (intervention_ || over()) return;
-  // A payload that has exited made its deadline, even if its zygote has yet to say so.
+  // A payload that has exited made its deadline, even if its zygote has yet to say so. A
+  // process that traces it can keep the news from the zygote, until that one is killed.
   if (intervention.verdict == Verdict::kTimeout && !relaying_ &&
       have_.sandbox->payload_has_exited()) {
-    return;
+    return have_.sandbox->kill_inside();
   }
   intervention_ = std::move(intervention);
   if (!relaying_) return kill_sandbox();

@@ -127,6 +127,7 @@ class Guardian {
     int status = 0;
     pid_t pid = 0;
     while ((pid = waitpid(-1, &status, WNOHANG | __WALL)) > 0) {
+      if (release_if_stopped(pid, status)) continue;
       if (pid == service_ && !std::exchange(exited_, true)) status_ = status;
     }
     return pid == 0;

@@ -232,6 +232,7 @@ Result<bool> Zygote::report_exit(pid_t which) const {
   rusage usage{};
   pid_t pid = wait4(which, &status, WNOHANG, &usage);
   if (pid <= 0) return false;
+  if (release_if_stopped(pid, status)) return true;
   TRY(daemon_.send(message::Exited{pid, status, usage.ru_maxrss, cpu_time(usage)}));
   return true;
 }

@@ -45,7 +45,7 @@ const std::vector<std::pair<std::string, std::vector<std::string>>> kLadders = {
     {"cpu-time", {"1ms", "1s", "1h"}},
     {"storage", {"none", "read", "write"}},
     {"network", {"none", "outbound", "host"}},
-    {"seccomp", {"strict", "default"}},
+    {"seccomp", {"strict", "compute", "default", "debug"}},
     {"priority", {"19", "0", "-20"}},
     {"ioprio", {"idle 0", "be 4", "rt 0"}},
     {"oom_score_adjust", {"1000", "0", "-1000"}},
@@ -59,6 +59,7 @@ Test(authorize, a_refusal_names_the_option_and_the_ceiling) {
                "memory: '1G' is refused: the ceiling is 128M");
   expect_error(ask(kStranger, "", "", "network host"),
                "network: 'host' is refused: the ceiling is none");
+  expect_error(ask(kStranger, "", "", "seccomp debug"), "the ceiling is default");
   expect_error(ask(kStranger, "", "", "seccomp /p.json"), "the ceiling is default");
   expect_error(ask(kStranger, "", "", "network /proc/1/ns/net"), "the ceiling is none");
 }

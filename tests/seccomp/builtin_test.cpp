@@ -46,7 +46,8 @@ void on_each_machine(const char* name, const std::function<void(const Filter&, u
 }  // namespace
 
 Test(builtin, every_name_in_the_tables_is_a_call_and_no_row_is_hidden_by_another) {
-  for (const auto& profile : {seccomp::default_profile({}), seccomp::strict_profile({})}) {
+  for (const auto& profile : {seccomp::debug_profile({}), seccomp::default_profile({}),
+                              seccomp::compute_profile({}), seccomp::strict_profile({})}) {
     std::set<std::string> decided;
     for (const seccomp::Rule& rule : profile.rules) {
       for (const std::string& call : rule.calls) {
@@ -56,7 +57,7 @@ Test(builtin, every_name_in_the_tables_is_a_call_and_no_row_is_hidden_by_another
     }
   }
   Target granted{.capabilities = UINT64_MAX};
-  for (const auto& profile : {seccomp::default_profile(granted), seccomp::strict_profile({})}) {
+  for (const auto& profile : {seccomp::debug_profile(granted), seccomp::compute_profile({})}) {
     for (const seccomp::Rule& rule : profile.rules) {
       for (const std::string& call : rule.calls) expect_true(seccomp::is_call(call), call);
     }
@@ -64,7 +65,7 @@ Test(builtin, every_name_in_the_tables_is_a_call_and_no_row_is_hidden_by_another
 }
 
 Test(builtin, the_filters_stay_short) {
-  for (const char* name : {"default", "strict"}) {
+  for (const char* name : {"debug", "default", "compute", "strict"}) {
     on_each_machine(name, [](const Filter& filter, uint32_t) {
       expect_true(filter.program.size() < 180, std::to_string(filter.program.size()));
     });
@@ -72,7 +73,7 @@ Test(builtin, the_filters_stay_short) {
 }
 
 Test(builtin, another_abi_gets_the_kill_action) {
-  for (const char* name : {"default", "strict"}) {
+  for (const char* name : {"debug", "default", "compute", "strict"}) {
     Filter arm64 = builtin(name, {.machine = Machine::kArm64});
     expect_equal(decision(arm64, SCMP_ARCH_AARCH64, "getpid"), "allow");
     expect_equal(decision(arm64, SCMP_ARCH_ARM, "getpid"), "notify");
@@ -88,6 +89,72 @@ Test(builtin, another_abi_gets_the_kill_action) {
     expect_equal(notified_call(builtin(name, {}), x32_getpid), "getpid (x32)");
 #endif
   }
+}
+
+// A peer may ask for a narrower profile, so that one must not open anything.
+Test(builtin, each_profile_allows_all_that_the_narrower_ones_do) {
+  const uint64_t values[] = {0,         1, 2, 15, 16, 0x541b, TIOCSTI, CLONE_THREAD, CLONE_NEWUSER,
+                             0xffffffff};
+  const char* names[] = {"strict", "compute", "default", "debug"};
+  for (size_t i = 1; i < std::size(names); ++i) {
+    Filter narrower = builtin(names[i - 1]);
+    Filter wider = builtin(names[i]);
+    uint32_t native = seccomp_arch_native();
+    for (uint32_t call = 0; call < 512; ++call) {
+      for (uint64_t first : values) {
+        for (uint64_t second : values) {
+          if (decision(narrower, native, call, {first, second}) != "allow") continue;
+          expect_true(decision(wider, native, call, {first, second}) == "allow",
+                      fmt::format("{} allows call {} ({}, {})", names[i], call, first, second));
+        }
+      }
+    }
+  }
+}
+
+Test(debug_profile, adds_only_tracing_to_the_default) {
+  Filter debug = builtin("debug");
+  Filter usual = builtin("default");
+  uint32_t native = seccomp_arch_native();
+  std::set<uint32_t> added;
+  for (uint32_t call = 0; call < 512; ++call) {
+    if (decision(debug, native, call) != decision(usual, native, call)) added.insert(call);
+  }
+  expect_true(added == std::set<uint32_t>{SYS_ptrace, SYS_process_vm_readv, SYS_process_vm_writev,
+                                          SYS_kcmp},
+              "the calls that differ");
+  expect_equal(outcome(debug, SYS_personality, {ADDR_NO_RANDOMIZE}), "ok");
+  expect_equal(outcome(debug, SYS_personality, {READ_IMPLIES_EXEC}), "EPERM");
+}
+
+Test(compute_profile, what_stays_inside_the_process_works) {
+  expect_equal(output(builtin("compute"), {kPython, "-c", R"(
+import asyncio, ctypes, mmap, os, pandas, signal, uuid
+libc = ctypes.CDLL(None)
+signal.signal(signal.SIGUSR1, lambda *_: print("queued"))
+print(libc.sigqueue(os.getpid(), signal.SIGUSR1, 0), libc.mlock(b"x", 1), os.nice(0) < 20)
+print(asyncio.run(asyncio.to_thread(abs, -1)), os.write(os.memfd_create("a"), b"ab"), uuid.uuid1().version)
+)"}),
+               "queued\n0 0 True\n1 2 1\n");
+}
+
+Test(compute_profile, sockets_and_new_processes_fail_and_a_way_out_kills) {
+  Filter filter = builtin("compute");
+  expect_equal(output(filter, {kPython, "-c", R"(
+import errno, os, socket, subprocess
+for attempt in (socket.socket, lambda: socket.socket(socket.AF_UNIX), os.fork,
+                lambda: socket.socketpair(type=socket.SOCK_DGRAM), lambda: subprocess.run("true")):
+    try: attempt()
+    except OSError as error: print(errno.errorcode[error.errno])
+)"}),
+               "EACCES\nEACCES\nEPERM\nEACCES\nEPERM\n");
+  on_each_machine("compute", [](const Filter& each, uint32_t token) {
+    expect_decisions(each, token, "unshare setns mount chroot ptrace init_module", "kill");
+    expect_decisions(each, token, "connect bind", "EACCES");
+    expect_decisions(each, token, "clone3 io_uring_setup bpf keyctl userfaultfd", "ENOSYS");
+    expect_equal(decision(each, token, "clone", {CLONE_THREAD | CLONE_NEWNET}), "kill");
+    expect_equal(decision(each, token, "ioctl", {0, TIOCSTI}), "ENOTTY");
+  });
 }
 
 Test(default_profile, ordinary_programs_work) {
