@@ -52,6 +52,7 @@ Result<> plan_network(const Network& network, ServicePlan& plan) {
     surroundings.resolver_config = plan::resolver_config(network);
   }
   surroundings.new_network = network.kind == Network::kNone || plan.gateway;
+  surroundings.has_gateway = plan.gateway.has_value();
   if (network.kind != Network::kJoin) return {};
   surroundings.network = TRY(plan::open_network_namespace(network.path));
   return {};

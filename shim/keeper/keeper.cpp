@@ -30,6 +30,7 @@ Result<> make_namespaces(const message::BuildSandbox& order) {
   if (order.new_network) {
     TRY(check_namespace(unshare(CLONE_NEWNET), "net"));
     TRY(sandbox::bring_up_loopback());
+    if (!order.has_gateway) TRY(sandbox::add_loopback_addresses());
   } else if (order.network) {
     TRY(check(setns(order.network.get(), CLONE_NEWNET), "network: join the namespace"));
   }

@@ -36,7 +36,8 @@ Result<message::BuildSandbox> Blueprint::keeper_order() const {
   Network::Kind network = shape.network.kind;
   message::BuildSandbox order{
       .furnishing = root.furnishing,
-      .new_network = network == Network::kNone || network == Network::kOutbound};
+      .new_network = network == Network::kNone || network == Network::kOutbound,
+      .has_gateway = network == Network::kOutbound};
   if (network == Network::kJoin) order.network = TRY(open_network_namespace(shape.network.path));
   if (root_template) {
     order.root_template = TRY(duplicate(root_template.get()));

@@ -1,10 +1,13 @@
 #include "shim/sandbox/inheritance.h"
 
+#include <pthread.h>
 #include <sys/auxv.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/random.h>
+#include <sys/resource.h>
 
+#include <algorithm>
 #include <csignal>
 #include <cstdlib>
 #include <cstring>
@@ -98,6 +101,22 @@ Result<> reseed_libc() {
 
   unsigned short start[3] = {};
   if (std::memcmp(seed48(start), start, sizeof start) != 0) seed48(seeds.rand48);
+  return {};
+}
+
+Result<> size_thread_stacks(uint64_t stack_limit) {
+  constexpr uint64_t kWithoutLimit = 2 << 20;  // as in libc
+  uint64_t size = stack_limit == RLIM_INFINITY ? kWithoutLimit : stack_limit;
+  uint64_t page = getpagesize();
+  size = std::max<uint64_t>((size + page - 1) / page * page, PTHREAD_STACK_MIN);
+
+  pthread_attr_t defaults;
+  int code = pthread_getattr_default_np(&defaults);
+  if (code != 0) return fail_code(code, "read the defaults of threads");
+  code = pthread_attr_setstacksize(&defaults, size);
+  if (code == 0) code = pthread_setattr_default_np(&defaults);
+  pthread_attr_destroy(&defaults);
+  if (code != 0) return fail_code(code, "give threads a stack of {} bytes", size);
   return {};
 }
 

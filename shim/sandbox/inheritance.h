@@ -21,6 +21,9 @@ Result<> renew_stack_canary();
 // the fixed start that every C program has.
 Result<> reseed_libc();
 
+// libc sizes the stacks of new threads by the stack limit that it found when the zygote started.
+Result<> size_thread_stacks(uint64_t stack_limit);
+
 // The arguments and environment that the process has in libc, and shows under /proc.
 class ProcessImage {
  public:

@@ -32,8 +32,9 @@ struct BuildSandbox {
   sandbox::RootPlan root;  // where there is no template
   sandbox::FurnishPlan furnishing;
   bool new_network = true;
-  Fd network;  // a namespace to join instead; with neither, the host's is kept
-  WIRE_MEMBERS(root_template, root, furnishing, new_network, network)
+  bool has_gateway = false;  // which adds an interface to it
+  Fd network;                // a namespace to join instead; with neither, the host's is kept
+  WIRE_MEMBERS(root_template, root, furnishing, new_network, has_gateway, network)
 };
 
 // Makes this keeper the gateway of another one's sandbox.

@@ -30,8 +30,16 @@ Result<Fd> open_source(const RootEntry& entry) {
   }
 }
 
-// A symlink could put a bind on top of the root, where it would hide all that Brood has made.
+// The mount point of an operator's bind.
 Result<Fd> make_below_root(int root, const std::string& path, Node node) {
+  // A file takes the place of a link, such as /etc/localtime, and not of what that points to.
+  if (node == Node::kFile) {
+    if (Result<Fd> itself = open_in_root(root, path, O_PATH | O_NOFOLLOW)) {
+      Result<Fd> folder = open_in_root(root, path, O_PATH | O_DIRECTORY);
+      return folder ? std::move(folder) : std::move(itself);  // attach() refuses a folder
+    }
+  }
+  // A symlink could put a bind on top of the root, where it would hide all that Brood has made.
   Fd found = TRY(make_in_root(root, path, node));
   struct statx top {};
   struct statx place {};

@@ -186,9 +186,11 @@ Result<> set_limits(Specialization& job) {
   for (const ResourceLimit& limit : job.launch.rlimits) {
     auto resource = static_cast<int>(limit.resource);
     rlimit values{limit.soft, limit.hard};
-    if (setrlimit(resource, &values) == 0) continue;
-    return fail_errno("rlimit {}{}", rlimit_name(resource),
-                      errno == EPERM ? " is above what Brood itself may have" : "");
+    if (setrlimit(resource, &values) != 0) {
+      return fail_errno("rlimit {}{}", rlimit_name(resource),
+                        errno == EPERM ? " is above what Brood itself may have" : "");
+    }
+    if (resource == RLIMIT_STACK && job.image) TRY(size_thread_stacks(limit.soft));
   }
   return {};
 }

@@ -17,7 +17,8 @@ struct Surroundings {
   bool own_pids = false;
   bool own_mounts = false;
   bool new_network = false;
-  Fd network;  // a namespace to join
+  bool has_gateway = false;  // which adds an interface to it
+  Fd network;                // a namespace to join
   std::string folder;
 
   // Laid over the host's files.
@@ -28,8 +29,8 @@ struct Surroundings {
   std::optional<sandbox::RootPlan> root;
   sandbox::FurnishPlan furnishing;
 
-  WIRE_MEMBERS(own_pids, own_mounts, new_network, network, folder, binds, scratch_bytes,
-               resolver_config, root, furnishing)
+  WIRE_MEMBERS(own_pids, own_mounts, new_network, has_gateway, network, folder, binds,
+               scratch_bytes, resolver_config, root, furnishing)
 };
 
 // A service has its sockets as the descriptors from this one up.

@@ -17,7 +17,8 @@ Result<> enter_network(const message::Surroundings& plan) {
   if (plan.network) TRY(check(setns(plan.network.get(), CLONE_NEWNET), "join the namespace"));
   if (!plan.new_network) return {};
   TRY(check_namespace(unshare(CLONE_NEWNET), "net"));
-  return sandbox::bring_up_loopback();
+  TRY(sandbox::bring_up_loopback());
+  return plan.has_gateway ? Result<>() : sandbox::add_loopback_addresses();
 }
 
 Result<> mount_scratch(int root, uint64_t bytes) {

@@ -75,6 +75,61 @@ public class A { public static void main(String[] args) throws Exception {
       .prints("job brood\n");
 }
 
+Test(programs, java_writes_a_file_under_compute) {
+  Site site;
+  site.run({"sh", "-c", "read -r code; echo $code >A.java; exec java A.java"},
+           {"--seccomp", "compute"},
+           "import java.nio.file.*; class A { public static void main(String[] a) throws Exception "
+           "{ System.out.print(Files.size(Files.writeString(Path.of(\"f\"), \"abc\"))); } }\n")
+      .prints("3");
+}
+
+Test(programs, localhost_resolves_for_clients_that_ask_what_is_configured) {
+  Site site;
+  site.python(R"(
+from socket import *
+families = [AF_INET] + [AF_INET6] * ('lo' in open('/proc/net/if_inet6').read() if has_ipv6 else 0)
+for family in families:
+    address = getaddrinfo('localhost', 0, family, SOCK_STREAM, 0, AI_ADDRCONFIG)[0][4]
+    server = create_server(address, family=family)
+    assert create_connection(server.getsockname()[:2]).getsockname()[0] in ('127.0.0.1', '::1')
+print(getaddrinfo(gethostname(), 0, AF_INET, 0, 0, AI_ADDRCONFIG)[0][4][0]))")
+      .prints("127.0.1.1\n");
+}
+
+Test(programs, a_file_that_is_bound_over_a_link_leaves_its_destination_alone) {
+  Site site;
+  std::string file = site.write("file", "bound\n");
+  site.write("folder/destination", "kept\n");
+  shell(fmt::format("ln -s destination '{}'", site.path("folder/link")));
+  site.sh("cat /d/link /d/destination",
+          {"--bind", site.path("folder") + ":/d", "--bind", file + ":/d/link"})
+      .prints("bound\nkept\n");
+  site.sh("cat /etc/localtime; ! grep -rl ^bound$ /usr/share/zoneinfo/Etc",
+          {"--bind", file + ":/etc/localtime"})
+      .prints("bound\n");
+}
+
+Test(programs, a_warm_jobs_threads_get_the_stack_of_its_rlimit) {
+  Site site;
+  site.plugin("p.so", R"(
+#define _GNU_SOURCE
+#include <pthread.h>
+#include <stdio.h>
+static void* tell(void* unused) {
+  pthread_attr_t own;
+  size_t size;
+  pthread_getattr_np(pthread_self(), &own);
+  pthread_attr_getstacksize(&own, &size);
+  printf("%zu", size >> 20);
+  return 0;
+}
+int brood_main(int argc, char** argv) { pthread_t t; pthread_create(&t, 0, tell, 0); return pthread_join(t, 0); })");
+  site.serve("zygote z native\npreload ./p.so");
+  site.run({"p.so"}, {"--zygote", "z", "--rlimit", "stack=64M"}).prints("64");
+  site.run({"p.so"}, {"--zygote", "z", "--rlimit", "stack=1M"}).prints("1");
+}
+
 Test(programs, node_serves_itself_and_starts_children) {
   Site site;
   site.run({"node", "-e", R"(
