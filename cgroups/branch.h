@@ -32,6 +32,8 @@ class Branch final : public Group {
   Controllers needed_by(const Limits& limits) const;
   // Readies this group for children that use `controller`, and returns its directory there.
   Result<int> offer(Controller controller);
+  // From the hierarchy's mount point.
+  std::string path_in(size_t hierarchy) const;
 
  private:
   Result<int> directory(Controller controller);
@@ -42,7 +44,6 @@ class Branch final : public Group {
   Result<> remove(size_t hierarchy);
   // Empty where libcgroup cannot be used.
   std::optional<std::string> path_for_libcgroup(Controller controller) const;
-  std::string path_in(size_t hierarchy) const;
 
   std::shared_ptr<Home> home_;
   Branch* parent_ = nullptr;

@@ -61,6 +61,16 @@ struct Lacks {
   bool operator==(const Lacks&) const = default;
 };
 
+// Each name that JobPlace::controller may have on v1.
+std::vector<std::string> controller_names();
+
+// Where a job's cgroup is, in one hierarchy.
+struct JobPlace {
+  std::string controller;  // the hierarchy's first; empty on v2
+  std::string mount;       // of the whole hierarchy
+  std::string folder;      // empty if the job has no cgroup of its own there
+};
+
 // The cgroup of one job. Destroying it removes it, which waits briefly for dying processes.
 class JobGroup {
  public:
@@ -69,6 +79,8 @@ class JobGroup {
   // Files by which a single-threaded process joins: it writes "0" to each. The kernel checks the
   // credentials of whoever opened them.
   virtual Result<std::vector<Fd>> open_entrances() const = 0;
+  // One for each hierarchy that Brood uses.
+  virtual std::vector<JobPlace> places() const = 0;
 
   // Writes those limits that differ from the present ones. Returns false where only a new group can
   // have them: they need a hierarchy that this one is not in, it has held more memory already,

@@ -82,6 +82,10 @@ Result<Layout> find_v2(libmnt_table* mounts, const std::string& cgroup) {
 
 }  // namespace
 
+std::vector<std::string> controller_names() {
+  return {kControllerNames.begin(), kControllerNames.end()};
+}
+
 const char* Hierarchy::first_controller() const {
   auto mine = [this](Controller controller) { return controllers[controller]; };
   return kControllerNames.at(std::ranges::find_if(kControllers, mine) - kControllers.begin());

@@ -63,6 +63,16 @@ class Job final : public JobGroup {
     return entrances;
   }
 
+  std::vector<JobPlace> places() const override {
+    std::vector<JobPlace> all;
+    for (size_t i = 0; i < layout().hierarchies.size(); ++i) {
+      const Hierarchy& hierarchy = layout().hierarchies[i];
+      all.push_back({layout().unified ? "" : hierarchy.first_controller(), hierarchy.mount});
+      if (parents_[i] >= 0) all.back().folder = hierarchy.mount + parent_.path_in(i) + "/" + name_;
+    }
+    return all;
+  }
+
   Result<bool> change_limits(const Limits& limits) override {
     if (half_changed_) return false;
     if (limits == limits_) return true;

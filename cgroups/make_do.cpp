@@ -25,6 +25,10 @@ class PartialJob final : public JobGroup {
     return real_ ? real_->open_entrances() : std::vector<Fd>();
   }
 
+  std::vector<JobPlace> places() const override {
+    return real_ ? real_->places() : std::vector<JobPlace>();
+  }
+
   Result<bool> change_limits(const Limits& limits) override {
     return real_ ? real_->change_limits(without(lacks_, limits)) : true;
   }

@@ -2,8 +2,10 @@
 
 #include <poll.h>
 #include <sys/signalfd.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 
+#include <algorithm>
 #include <nlohmann/json.hpp>
 
 #include "base/files.h"
@@ -100,10 +102,26 @@ Result<> attend(Client& client, int signals, std::optional<Terminal>& terminal, 
   return {};
 }
 
+bool is_socket(int fd) {
+  struct stat info {};
+  return fstat(fd, &info) == 0 && S_ISSOCK(info.st_mode);
+}
+
+// Once the job holds the only copies, closing its stdout gives the reader an end of file, and
+// closing its stdin gives the writer EPIPE. This process still needs stderr, and any terminal.
+Result<> let_go_of_stdio() {
+  Fd null = TRY(open_file("/dev/null", O_RDWR));
+  for (int fd : {STDIN_FILENO, STDOUT_FILENO}) {
+    if (isatty(fd) == 0) TRY(check(dup2(null.get(), fd), "descriptor {}", fd));
+  }
+  return {};
+}
+
 // Returns the `finished` message.
 Result<Json> see_through(Client& client, int signals, const Invocation& invocation) {
   protocol::Run request = invocation.request;
   std::vector<int> fds = {STDIN_FILENO, STDOUT_FILENO, STDERR_FILENO};
+  request.sockets_as_pipes = std::ranges::any_of(fds, is_socket);
   std::optional<Terminal> terminal;
   Fd console;
   if (!invocation.no_terminal) request.terminal = Terminal::descriptors_to_replace();
@@ -119,6 +137,7 @@ Result<Json> see_through(Client& client, int signals, const Invocation& invocati
   }
   TRY(client.send(request, kTag, fds));
   console.reset();
+  if (!request.learn) TRY(let_go_of_stdio());  // a profile may be written to /dev/stdout
 
   for (bool started = false;;) {
     TRY(attend(client, signals, terminal, started));

@@ -25,6 +25,7 @@ std::vector<Explanation::Mount> mounts_of(const plan::Root& root, const Descript
   for (const RootEntry& entry : root.furnishing.filesystems) {
     mounts.push_back({entry.target, "a new " + entry.source, true});
   }
+  if (root.shows_cgroups) mounts.push_back({sandbox::kCgroupPath, "the job's own cgroups"});
   for (const char* path : {"/tmp", "/dev/shm"}) mounts.push_back({path, "scratch", true});
 
   std::string storage = "an empty folder";

@@ -103,13 +103,13 @@ Result<> Job::launch() {
   plan.pid_files = std::move(have_.pid_files);
   plan::address_pid_files(plan.pid_files, sandbox.pid());
 
-  Result<> sent = connect_stdio(plan.identity).and_then([&](std::vector<Fd> stdio) {
-    plan.stdio = std::move(stdio);
+  Result<> sent = connect_stdio(plan).and_then([&] {
     launched_ = Clock::now();
     return sandbox.launch(std::move(plan));
   });
   if (!sent) return fail("{}", sent.error().message);
   phase_ = Phase::kLaunching;
+  order_.zygote->pool().note_move(sandbox.has_moved());
   ++(have_.warm ? order_.zygote->warm_jobs : order_.zygote->cold_jobs);
   watchdog_.emplace(*host_.loop, sandbox.cgroup(), order_.description,
                     order_.request.learn ? &learned_ : nullptr,
@@ -117,19 +117,22 @@ Result<> Job::launch() {
   return {};
 }
 
-Result<std::vector<Fd>> Job::connect_stdio(const sandbox::Identity& identity) {
+Result<> Job::connect_stdio(sandbox::Launch& plan) {
   std::optional<Bytes> limit = order_.description.output;
   if (order_.request.capture) {
     capture_.emplace(limit, [this] { intervene({Verdict::kOutput}); });
-    return capture_->open(*host_.loop, std::move(order_.request.input));
+    plan.stdio = TRY(capture_->open(*host_.loop, std::move(order_.request.input)));
+    return {};
   }
-  PassedStdio stdio = TRY(pass_stdio(std::move(order_.stdio), limit));
+  PassedStdio stdio = TRY(
+      pass_stdio(std::move(order_.stdio), {plan.identity, limit, order_.request.sockets_as_pipes}));
   if (stdio.relay) {
-    stdio.relay->identity = {identity.uid, identity.gid};
     TRY(have_.sandbox->start_relay(*std::move(stdio.relay)));
     relaying_ = true;
   }
-  return std::move(stdio.for_job);
+  plan.stdio = std::move(stdio.for_job);
+  plan.stdin_copied = std::move(stdio.stdin_copied);
+  return {};
 }
 
 void Job::signal(int number, bool whole_group) {

@@ -46,7 +46,7 @@ class Job final : pool::Sandbox::Owner {
   plan::LaunchInputs launch_inputs(const plan::Blueprint& blueprint) const;
   Result<> launch();
   void expect_another();
-  Result<std::vector<Fd>> connect_stdio(const sandbox::Identity& identity);
+  Result<> connect_stdio(sandbox::Launch& plan);
 
   void on_ready(pool::Sandbox& sandbox) override;
   void on_failure(pool::Sandbox& sandbox, const std::string& cause) override;

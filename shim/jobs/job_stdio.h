@@ -20,12 +20,19 @@ Result<> check_stdio(const std::vector<Fd>& fds);
 
 struct PassedStdio {
   std::vector<Fd> for_job;
+  Fd stdin_copied;  // see Launch
   std::optional<message::Relay> relay;
 };
 
-// Output goes through a relay where it must be counted, or where it is a regular file: the job's
-// uid could not reopen that as /dev/stdout, and should not be able to truncate it.
-Result<PassedStdio> pass_stdio(std::vector<Fd> fds, std::optional<Bytes> limit);
+struct StdioTerms {
+  sandbox::Identity identity;  // the job's
+  std::optional<Bytes> output_limit;
+  bool sockets_as_pipes = false;
+};
+
+// A descriptor goes through a relay where the job could not open it again as /dev/stdin or the
+// like. So does output that must be counted, or whose file the job should not be able to truncate.
+Result<PassedStdio> pass_stdio(std::vector<Fd> fds, const StdioTerms& terms);
 
 class Capture {
  public:

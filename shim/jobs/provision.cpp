@@ -122,7 +122,7 @@ Result<bool> Provisioner::place_in_cgroup() {
     }
   }
   waiting_ = host_.cgroup_worker->run(
-      [parent, limits] { return pool::JobCgroup::make(parent, limits); },
+      [parent, limits] { return pool::JobCgroup::make_with_view(parent, limits); },
       then<pool::JobCgroup>([this](auto made) { have_.sandbox->move_to(std::move(made)); }));
   return false;
 }

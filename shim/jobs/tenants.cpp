@@ -27,7 +27,7 @@ std::optional<pool::JobCgroup> Tenant::take_job_cgroup(const cgroups::Limits& li
 void Tenant::restock(const cgroups::Limits& limits) {
   if (!cgroup_ || stocked_ || restocking_) return;
   restocking_ = host_.cgroup_worker->run(
-      [parent = cgroup_, limits] { return pool::JobCgroup::make(parent, limits); },
+      [parent = cgroup_, limits] { return pool::JobCgroup::make_with_view(parent, limits); },
       [this](Result<pool::JobCgroup> made) {
         restocking_ = {};
         if (made) stocked_ = std::move(*made);

@@ -8,6 +8,7 @@
 #include <csignal>
 
 #include "base/files.h"
+#include "shim/keeper/relay_input.h"
 
 namespace brood::keeper {
 namespace {
@@ -42,8 +43,9 @@ class Copier {
     data = data.substr(0, allowed_);
     allowed_ -= data.size();
     Result<> written = write_all(stream.to.get(), data);
-    if (written || written.error().code != EPIPE)
+    if (written || (written.error().code != EPIPE && written.error().code != ECONNRESET)) {
       return context(written, "deliver the job's output");
+    }
     stream = {};  // the job gets its SIGPIPE, as it would without the relay
     return {};
   }
@@ -75,6 +77,7 @@ Result<> relay(const DaemonChannel& daemon, message::Relay& order) {
   TRY(become_user(order.identity));
   prctl(PR_SET_NAME, "brood-relay");
   TRY(exit_when_dismissed(daemon.fd()));
+  RelayInput input = TRY(RelayInput::start(order));
   Copier copier(order.limit);
   for (bool draining = false; !draining && !copier.overflowed();) {
     std::vector<pollfd> watched;
@@ -92,6 +95,7 @@ Result<> relay(const DaemonChannel& daemon, message::Relay& order) {
   }
   // The pipes stay open, so that a job at its limit is ended by the daemon and not by SIGPIPE.
   for (Stream& stream : order.streams) stream.to.reset();
+  TRY(input.finish());
   TRY(daemon.send(message::Drained{copier.overflowed()}));
   while (TRY(daemon.receive())) {
   }

@@ -10,6 +10,7 @@
 #include "base/files.h"
 #include "base/paths.h"
 #include "base/text.h"
+#include "shim/plan/cgroup_view.h"
 #include "shim/plan/mount_options.h"
 #include "shim/sandbox/outbound.h"
 
@@ -100,6 +101,7 @@ class Planner {
     for (const char* path : {"/tmp", "/proc", "/dev/shm", "/dev/pts", sandbox::kStoragePath}) {
       add(RootEntry::kFolder, path);
     }
+    for (const std::string& path : cgroup_mount_points()) add(RootEntry::kFolder, path);
     // Runtimes count and identify processors here.
     constexpr const char* kCpus = "/sys/devices/system/cpu";
     if (access(kCpus, F_OK) == 0) TRY(bind(kCpus, kCpus, kReadOnly));
@@ -141,6 +143,10 @@ class Planner {
     (wanted.writable ? root.landlock.writable : root.landlock.readable).push_back(wanted.target);
     if (is_within("/etc/passwd", wanted.target) || is_within("/etc/group", wanted.target)) {
       root.furnishing.own_accounts = false;
+    }
+    if (is_within(sandbox::kCgroupPath, wanted.target) ||
+        is_within(wanted.target, sandbox::kCgroupPath)) {
+      root.shows_cgroups = false;
     }
     auto holds_it = [&](const std::string& folder) { return is_within(wanted.target, folder); };
     std::vector<std::string>& uncover = root.furnishing.uncover;

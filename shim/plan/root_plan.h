@@ -23,6 +23,7 @@ struct Root {
   sandbox::FurnishPlan furnishing;
   sandbox::LandlockPlan landlock;
   std::optional<GatewayRoot> gateway;
+  bool shows_cgroups = true;  // unless a bind has taken their place
 };
 
 // `shared_paths` are those that the zygote shows to its jobs.

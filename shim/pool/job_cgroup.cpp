@@ -2,6 +2,8 @@
 
 #include <atomic>
 
+#include "shim/plan/cgroup_view.h"
+
 namespace brood::pool {
 
 Result<JobCgroup> JobCgroup::make(const std::shared_ptr<cgroups::Group>& parent,
@@ -11,6 +13,18 @@ Result<JobCgroup> JobCgroup::make(const std::shared_ptr<cgroups::Group>& parent,
   cgroup.group = TRY(parent->make_job_group(fmt::format("job-{}", ++serial), limits));
   cgroup.entrances = TRY(cgroup.group->open_entrances());
   return cgroup;
+}
+
+Result<JobCgroup> JobCgroup::make_with_view(const std::shared_ptr<cgroups::Group>& parent,
+                                            const cgroups::Limits& limits) {
+  JobCgroup cgroup = TRY(make(parent, limits));
+  cgroup.view = TRY(cgroup.take_view());
+  return cgroup;
+}
+
+Result<sandbox::CgroupView> JobCgroup::take_view() {
+  if (view) return *std::exchange(view, std::nullopt);
+  return context(plan::open_cgroup_view(group->places()), "show cgroups");
 }
 
 }  // namespace brood::pool

@@ -149,7 +149,8 @@ void Pool::start_building(std::optional<Order> order) {
   Sandbox& started = *sandbox;
   if (order) ++building_custom_;
   building_.emplace(id, Building{std::move(sandbox), std::move(order)});
-  if (Result<> built = started.build(); !built) on_failure(started, built.error().message);
+  if (Result<> built = started.build(last_job_moved_); !built)
+    on_failure(started, built.error().message);
 }
 
 Pool::Building Pool::finish_building(const Sandbox& sandbox) {

@@ -40,6 +40,8 @@ class Pool final : Sandbox::Owner {
                                           Taker taker);
   // For when a job is over.
   void refill();
+  // Whether a job had to leave its spare's cgroup. The next one probably will if it did.
+  void note_move(bool moved) { last_job_moved_ = moved; }
   // The spares' blueprint, if the last few requests all had this lease and one can be reserved.
   SharedBlueprint expects(const Lease& lease) const;
   // For a lease that it expects. The next spare moves in, as soon as another is parked beside it.
@@ -94,6 +96,7 @@ class Pool final : Sandbox::Owner {
   bool proving_ = false;
   size_t target_;
   uint64_t serial_ = 0;
+  bool last_job_moved_ = false;
   int failures_ = 0;  // in a row
 
   std::deque<std::unique_ptr<Sandbox>> parked_;

@@ -3,9 +3,11 @@
 #include <poll.h>
 #include <sys/wait.h>
 
+#include <algorithm>
 #include <csignal>
 
 #include "base/process.h"
+#include "shim/plan/cgroup_view.h"
 
 namespace brood::pool {
 
@@ -20,7 +22,7 @@ Sandbox::Sandbox(Host& host, uint64_t id, std::shared_ptr<const plan::Blueprint>
 // A keeper that has not reported yet exits when it finds its channel closed.
 Sandbox::~Sandbox() { host_.janitor->dispose(std::move(keeper_), std::move(cgroups_)); }
 
-Result<> Sandbox::build() {
+Result<> Sandbox::build(bool expects_move) {
   KeeperLink::Handlers handlers{
       [this](message::FromKeeper news) { on_keeper(std::move(news)); },
       [this] {
@@ -31,8 +33,9 @@ Result<> Sandbox::build() {
           ? host_.builder->start_light_keeper(keeper_link_, handlers, std::move(order))
           : host_.builder->start_keeper(keeper_link_, handlers, std::move(order)));
   making_cgroup_ = host_.cgroup_worker->run(
-      [parent = host_.cgroup, limits = blueprint_->limits] {
-        return JobCgroup::make(parent, limits);
+      [parent = host_.cgroup, limits = blueprint_->limits,
+       shown = blueprint_->root.shows_cgroups && !expects_move] {
+        return shown ? JobCgroup::make_with_view(parent, limits) : JobCgroup::make(parent, limits);
       },
       [this](Result<JobCgroup> cgroup) {
         if (!cgroup) return owner_->on_failure(*this, cgroup.error().message);
@@ -103,8 +106,11 @@ Result<> Sandbox::request_fork() {
       *host_.loop, {[this](message::FromSpare news) { on_spare(std::move(news)); }, on_closed}));
   // The plan goes straight to the spare, so the zygote's memory never holds it.
   Fd keeper = TRY(duplicate(keeper_.get()));
-  TRY(spare_link_.send(
-      blueprint_->preparation(std::move(keeper), std::move(cgroups_[0].entrances))));
+  sandbox::Preparation plan =
+      blueprint_->preparation(std::move(keeper), std::move(cgroups_[0].entrances));
+  if (cgroups_[0].view) plan.cgroup_view = TRY(cgroups_[0].take_view());
+  for (const auto& mount : plan.cgroup_view.mounts) cgroup_mounts_.push_back(mount.target);
+  TRY(spare_link_.send(std::move(plan)));
   keeper = TRY(duplicate(keeper_.get()));
   return owner_->fork_spare(*this, {id_, std::move(keeper), std::move(channel)});
 }
@@ -145,8 +151,23 @@ Result<> Sandbox::move_in(Lease lease, sandbox::Tenancy tenancy) {
   return {};
 }
 
+// A `writepid` cgroup is the operator's, and may hold other jobs. The job then sees none.
+Result<sandbox::CgroupView> Sandbox::update_cgroup_view(const sandbox::Launch& plan) {
+  bool shown = blueprint_->root.shows_cgroups &&
+               std::ranges::none_of(plan.pid_files, &sandbox::PidFile::is_cgroups);
+  sandbox::CgroupView view;
+  if (!shown || has_moved() || cgroup_mounts_.empty()) {
+    if (shown) view = TRY(cgroups_.back().take_view());
+    view.outdated = std::exchange(cgroup_mounts_, {});
+    for (const auto& mount : view.mounts) cgroup_mounts_.push_back(mount.target);
+  }
+  view.own_namespace = plan::needs_cgroup_namespace(cgroup_mounts_);
+  return view;
+}
+
 Result<> Sandbox::launch(sandbox::Launch plan) {
   if (!spare_link_) return fail_code(EPIPE, "reach the spare");
+  plan.cgroup_view = TRY(update_cgroup_view(plan));
   // A `writepid` cgroup is joined after the job's own.
   std::vector<sandbox::PidFile> files =
       plan::cgroup_pid_files(std::move(cgroups_.back().entrances));

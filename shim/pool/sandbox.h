@@ -36,7 +36,9 @@ class Sandbox {
   Sandbox& operator=(const Sandbox&) = delete;
   ~Sandbox();
 
-  Result<> build();
+  // A spare that is expected to move to another cgroup parks without a view of its first one,
+  // which would have to be unmounted while the request waits.
+  Result<> build(bool expects_move);
   void on_forked(message::Forked forked, pid_t zygote);
   void hand_to(Owner& owner) { owner_ = &owner; }
 
@@ -46,6 +48,7 @@ class Sandbox {
 
   // Has the spare move to another cgroup as it launches.
   void move_to(JobCgroup cgroup) { cgroups_.push_back(std::move(cgroup)); }
+  bool has_moved() const { return cgroups_.size() > 1; }
   Result<> launch(sandbox::Launch plan);
   Result<> start_relay(message::Relay order);
   // A relay that cannot be told is dead, and on_failure() follows.
@@ -75,6 +78,7 @@ class Sandbox {
   Result<> start_gateway(const plan::GatewayRoot& root);
   void fork_when_built();
   Result<> request_fork();
+  Result<sandbox::CgroupView> update_cgroup_view(const sandbox::Launch& plan);
 
   Host& host_;
   uint64_t id_;
@@ -82,7 +86,8 @@ class Sandbox {
   Owner* owner_;
 
   events::Subscription making_cgroup_;
-  std::vector<JobCgroup> cgroups_;  // the job's is the last
+  std::vector<JobCgroup> cgroups_;          // the job's is the last
+  std::vector<std::string> cgroup_mounts_;  // those that the spare has been given
 
   KeeperLink keeper_link_;
   Fd keeper_;

@@ -155,6 +155,7 @@ Result<Operation> parse_run(Fields& fields) {
   TRY(fields.read("capture", run.capture, to_flag));
   TRY(fields.read("stdin", text, to_bytes));
   TRY(fields.read("stdin_base64", bytes, decode));
+  TRY(fields.read("sockets_as_pipes", run.sockets_as_pipes, to_flag));
   TRY(fields.read("learn", run.learn, to_flag));
   TRY(fields.read("explain", run.explain, to_flag));
   TRY(fields.read("terminal", run.terminal, to_stdio_numbers));
@@ -258,6 +259,7 @@ void write_run(const Run& run, Json& request) {
     }
   }
   if (run.capture) request.update({{"capture", true}, {"stdin", from_bytes(run.input)}});
+  if (run.sockets_as_pipes) request["sockets_as_pipes"] = true;
   if (run.learn) request["learn"] = true;
   if (run.explain) request["explain"] = true;
   if (!run.terminal.empty()) request["terminal"] = run.terminal;

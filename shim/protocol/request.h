@@ -22,9 +22,10 @@ struct Run {
   std::vector<std::string> argv;
   Description options;
   bool capture = false;
-  std::string input;          // its stdin, with capture
-  bool learn = false;         // allow every system call, and list those that it made
-  bool explain = false;       // run nothing, and say what the job would get
+  std::string input;              // its stdin, with capture
+  bool sockets_as_pipes = false;  // so that the job can open them as /dev/stdin and the like
+  bool learn = false;             // allow every system call, and list those that it made
+  bool explain = false;           // run nothing, and say what the job would get
   std::vector<int> terminal;  // which of 0, 1 and 2 a terminal of the job's own replaces, in order
 };
 

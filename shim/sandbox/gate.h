@@ -1,9 +1,10 @@
 // Loads a seccomp filter that still lets specialization finish.
 //
-// A few calls must follow the filter though its profile may forbid them: mounting storage, when the
-// filter was loaded before parking, and telling the daemon that the job starts. So the filter lets
-// those calls through if they carry a random key in their sixth argument, which none of them uses.
-// The key is wiped before the payload runs, and a process cannot read its own filter back.
+// A few calls must follow the filter though its profile may forbid them: mounting storage and
+// showing cgroups, when the filter was loaded before parking, and telling the daemon that the job
+// starts. So the filter lets those calls through if they carry a random key in their sixth
+// argument, which none of them uses. The key is wiped before the payload runs, and a process cannot
+// read its own filter back.
 #pragma once
 
 #include <linux/filter.h>

@@ -51,17 +51,29 @@ struct Built {
   WIRE_MEMBERS(handle)
 };
 
-// Makes this keeper the relay that copies a job's output to where the client wants it.
+// Makes this keeper the relay, which stands between a job's stdio and the client's descriptors.
 struct Relay {
   struct Stream {
     Fd from;
     Fd to;
     WIRE_MEMBERS(from, to)
   };
-  std::vector<Stream> streams;
+  // Stdin, where it is a file.
+  struct Copy {
+    Fd from;
+    Fd to;      // a memfd
+    Fd reader;  // the job's descriptor of it, whose offset goes back to `from` in the end
+    Fd copied;  // see Launch::stdin_copied
+    WIRE_MEMBERS(from, to, reader, copied)
+  };
+  static constexpr uint64_t kLargestCopy = 64 << 20;
+
+  std::vector<Stream> streams;  // of output
+  std::optional<Stream> feed;   // stdin, where it is a pipe or a socket
+  std::optional<Copy> copy;
   std::optional<uint64_t> limit;  // over all streams
   sandbox::Identity identity;     // the job's, since what it writes to may ask who is writing
-  WIRE_MEMBERS(streams, limit, identity)
+  WIRE_MEMBERS(streams, feed, copy, limit, identity)
 };
 
 struct Drain {

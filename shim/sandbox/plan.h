@@ -8,6 +8,7 @@
 
 #include "base/wire.h"
 #include "policy/description.h"
+#include "shim/sandbox/cgroup_view.h"
 #include "shim/sandbox/credentials.h"
 #include "shim/sandbox/gate.h"
 #include "shim/sandbox/own_terminal.h"
@@ -26,6 +27,8 @@ struct PidFile {
   std::string name;
   std::string text;
   WIRE_MEMBERS(file, name, text)
+
+  bool is_cgroups() const { return text == "0"; }
 };
 
 struct LandlockPlan {
@@ -44,8 +47,9 @@ struct Preparation {
   std::optional<LandlockPlan> landlock;
   std::optional<FilterProgram> filter;  // it must allow the steps of a Launch, bar mounting
   std::vector<PidFile> cgroups;
+  CgroupView cgroup_view;
   WIRE_MEMBERS(keeper, namespaces, own_accounts, bounding_set, no_new_privileges, landlock, filter,
-               cgroups)
+               cgroups, cgroup_view)
 };
 
 // What makes a sandbox one tenant's. It comes with the request, or ahead of it.
@@ -64,9 +68,11 @@ struct Launch {
   bool executes = false;  // argv is a program, whatever the zygote's kind
   std::vector<std::string> env;
   std::vector<Fd> stdio;  // 0, 1 and 2, or none for /dev/null
+  Fd stdin_copied;        // a pipe from the relay: a newline once stdin is whole, or else the cause
   std::optional<TerminalPlan> terminal;
 
   std::vector<PidFile> pid_files;
+  CgroupView cgroup_view;
   Tenancy tenancy;
 
   std::vector<ResourceLimit> rlimits;
@@ -83,9 +89,9 @@ struct Launch {
   std::optional<FilterProgram> filter;  // unless the Preparation had it
   bool own_keyring = false;  // the filter may allow keyctl, and the session keyring is the zygote's
 
-  WIRE_MEMBERS(argv, executes, env, stdio, terminal, pid_files, tenancy, rlimits, priority, ioprio,
-               oom_score_adjust, umask, name, identity, capabilities, seclabel, workdir, filter,
-               own_keyring)
+  WIRE_MEMBERS(argv, executes, env, stdio, stdin_copied, terminal, pid_files, cgroup_view, tenancy,
+               rlimits, priority, ioprio, oom_score_adjust, umask, name, identity, capabilities,
+               seclabel, workdir, filter, own_keyring)
 };
 
 }  // namespace brood::sandbox

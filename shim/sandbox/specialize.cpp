@@ -70,6 +70,10 @@ Result<> silence_stdio(Specialization& job) {
   return {};
 }
 
+Result<> show_cgroups_early(Specialization& job) {
+  return show_cgroups(job.preparation.cgroup_view, job.gate);
+}
+
 Result<> open_account_files(Specialization& job) {
   if (!job.preparation.own_accounts) return {};
   job.passwd = TRY(open_plain_path("/etc/passwd", O_WRONLY | O_APPEND));
@@ -94,7 +98,8 @@ Result<> drop_bounding_set(Specialization& job) {
 
 Result<> enter_seccomp_early(Specialization& job) {
   if (!job.preparation.filter) return {};
-  job.listener = TRY(job.gate.load_filter(*job.preparation.filter, {SYS_mount, SYS_move_mount}));
+  job.listener = TRY(job.gate.load_filter(*job.preparation.filter,
+                                          {SYS_mount, SYS_move_mount, SYS_umount2, SYS_unshare}));
   return {};
 }
 
@@ -141,7 +146,15 @@ Result<> add_account(Specialization& job) {
 
 Result<> write_pid_files(Specialization& job) { return write_pid(job.launch.pid_files); }
 
+Result<> show_cgroups_late(Specialization& job) {
+  return show_cgroups(job.launch.cgroup_view, job.gate);
+}
+
 Result<> adopt_stdio(Specialization& job) {
+  if (job.launch.stdin_copied) {
+    std::string news = TRY(read_all(job.launch.stdin_copied.get()));
+    if (news != "\n") return fail("{}", news.empty() ? "the job's relay was killed" : news);
+  }
   for (int fd = 0; fd < static_cast<int>(job.launch.stdio.size()); ++fd) {
     TRY(check(dup2(job.launch.stdio[fd].get(), fd), "descriptor {}", fd));
     TRY(job.landlock.allow_reopening(fd));
@@ -241,6 +254,7 @@ constexpr Step kPrepare[] = {
     {"reset process state", leave_the_zygote_behind},
     {"run fork hooks", warm_up},
     {"close the log", silence_stdio},
+    {"show cgroups", show_cgroups_early},
     {"open account files", open_account_files},
     {"draft Landlock rules", draft_landlock},
     {"drop bounding set", drop_bounding_set},
@@ -259,6 +273,7 @@ constexpr Step kMoveIn[] = {
 // step, so it comes last, unless it is the default one and was loaded above.
 constexpr Step kSpecialize[] = {
     {"write pid", write_pid_files},
+    {"show cgroups", show_cgroups_late},
     {"adopt stdio", adopt_stdio},
     {"make a terminal", make_terminal},
     {"adopt arguments", adopt_arguments},

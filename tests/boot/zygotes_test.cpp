@@ -242,10 +242,10 @@ Test(reload, reaches_a_tenant_that_is_still_being_opened) {
   before.ask(R"({"op":"status"})");
   site.reload("tenant a\n pids 20\n");
   Client after = site.connect();
-  after.send(run_request({"cat", "/proc/self/cgroup"}, R"("tenant":"a","capture":true)"));
+  after.send(run_request({"sleep", "300"}, R"("tenant":"a")"));
   after.ask(R"({"op":"status"})");
   disk.reset();
-  expect_contains(after.outcome().text("stdout"), "/tenant-a");
+  expect_contains(cgroups_of(static_cast<pid_t>(after.receive().number("pid"))), "/tenant-a");
   expect_equal(before.outcome().text("verdict"), "ok");
 }
 

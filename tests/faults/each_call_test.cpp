@@ -55,10 +55,14 @@ int brood_main(int argc, char** argv) {
   const char* files[] = {"/proc/self/limits", "/proc/self/oom_score_adj", "/etc/passwd", "/etc/group", "/storage/f", 0};
   for (const char** file = files; *file; ++file) show(*file, "", 1);
   show("/proc/self/cgroup", "/job-", 0);
-  FILE* mounts = setmntent("/proc/self/mounts", "r");
-  for (struct mntent* mount; (mount = getmntent(mounts));) {
-    stat(mount->mnt_dir, &info);
-    printf("%s %s %o %d\n", mount->mnt_dir, mount->mnt_opts, info.st_mode, info.st_uid);
+  // Another thread clones the cgroups' mounts, so their place in the table varies.
+  for (int cgroups = 0; cgroups < 2; ++cgroups) {
+    FILE* mounts = setmntent("/proc/self/mounts", "r");
+    for (struct mntent* mount; (mount = getmntent(mounts));) {
+      if (!strncmp(mount->mnt_type, "cgroup", 6) != cgroups) continue;
+      stat(mount->mnt_dir, &info);
+      printf("%s %s %o %d\n", mount->mnt_dir, mount->mnt_opts, info.st_mode, info.st_uid);
+    }
   }
   for (char** variable = environ; *variable; ++variable) puts(*variable);
   for (int i = 0; i < 3; ++i) printf("%s %d\n", kSpaces[i], inode(kSpaces[i]) == zygotes[i]);

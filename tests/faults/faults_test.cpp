@@ -71,7 +71,7 @@ Test(faults, each_step_of_specialization_stops_the_job_when_it_fails) {
       {SYS_seccomp, "enter seccomp"},
       {SYS_write, "join cgroups"},
       {SYS_mount, "resize scratch"},
-      {SYS_move_mount, "mount storage"},
+      {SYS_move_mount, "show cgroups: mount on"},
       {SYS_setpriority, "set scheduling: priority"},
       {SYS_ioprio_set, "set scheduling: ioprio"},
       {SYS_prlimit64, "set limits"},
@@ -90,6 +90,9 @@ Test(faults, each_step_of_specialization_stops_the_job_when_it_fails) {
     must(replace_file(site.path("fault"), kNoFault, 0644));
     site.run({"p.so"}, flags).prints("ran");
   }
+  // With a bind in place of the cgroups, storage is the first to be mounted.
+  must(replace_file(site.path("fault"), std::to_string(SYS_move_mount), 0644));
+  site.run({"p.so"}, flags + Words{"--bind", "/usr:/sys/fs/cgroup"}).refused("mount storage");
 }
 
 Test(faults, a_reserved_spare_that_cannot_move_in_serves_nobody) {

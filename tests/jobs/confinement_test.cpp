@@ -33,7 +33,7 @@ Test(fresh, no_two_jobs_share_a_namespace_a_cgroup_or_a_uid) {
   site.serve();
   std::string script =
       "cd /proc/self/ns; echo $(readlink mnt pid net ipc uts) "
-      "$(grep -o 'job-[0-9]*' ../cgroup | head -1) $(id -u)";
+      "$(find /sys/fs/cgroup -name pids.max -printf '%i') $(id -u)";
   std::vector<Command> jobs;
   std::set<std::string> seen;
   for (int i = 0; i < 6; ++i) {  // more than the pool holds
@@ -133,10 +133,10 @@ Test(no_privilege, only_temporary_places_are_writable_and_the_host_is_out_of_sig
           "/etc -maxdepth 1 "
           "-writable ! -type l")
       .prints("/dev/shm\n/storage\n/tmp\n");
-  site.sh(fmt::format(
-              "for path in /home /root /run /var /etc/shadow /etc/ssh /sys/fs {} {} /proc/1; do "
-              "test ! -e $path || echo $path; done; env | grep HOST_ONLY; hostname",
-              site.path(), built("bin")))
+  site.sh(fmt::format("for path in /home /root /run /var/log /etc/shadow /etc/ssh /sys/kernel {} "
+                      "{} /proc/1; do "
+                      "test ! -e $path || echo $path; done; env | grep HOST_ONLY; hostname",
+                      site.path(), built("bin")))
       .prints("brood\n");
   site.sh("grep -c '^[^ ]* /usr [^ ]* ro,nosuid,nodev' /proc/mounts").prints("1\n");
 }

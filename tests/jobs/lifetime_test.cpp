@@ -20,7 +20,7 @@ void wait_until_gone(const std::vector<pid_t>& pids) {
     wait_for([pid] { return !is_running(pid); }, fmt::format("{} to die", pid));
 }
 
-// The folders of the daemon's cgroup, given the /proc/self/cgroup of one of its jobs.
+// The folders of the daemon's cgroup, given the /proc/PID/cgroup of one of its jobs.
 Words daemon_cgroups(const std::string& membership) {
   Words folders;
   for (std::string_view line : split(trim(membership), '\n')) {
@@ -81,7 +81,7 @@ Test(nothing_left, a_killed_daemon_takes_its_jobs_along_and_the_next_one_clears_
   Site site;
   site.serve();
   site.sh("echo kept >/storage/f", {"--tenant", "a"}).prints("");
-  Words cgroups = daemon_cgroups(site.run({"cat", "/proc/self/cgroup"}).out);
+  Words cgroups = daemon_cgroups(site.cgroups_of_a_job());
   Command job = site.start(kStubborn, {"--tenant", "a"});
   job.read_line();
   std::vector<pid_t> processes = descendants_of(site.daemon());
@@ -108,11 +108,13 @@ Test(nothing_left, a_one_shot_job_dies_with_its_launcher) {
 
 Test(nothing_left, a_one_shot_job_has_cleaned_up_when_its_command_returns) {
   Site site;
-  Command job = site.start({"sh", "-c", "echo $(cat /proc/self/cgroup); cat"});
-  std::string membership = job.read_line();
-  std::ranges::replace(membership, ' ', '\n');
-  Words cgroups = daemon_cgroups(membership);
+  Command job = site.start({"sh", "-c", "echo up; read end; :"});
+  job.read_line();
   std::vector<pid_t> processes = descendants_of(job.pid());
+  std::string membership;
+  for (pid_t pid : processes)
+    membership += read_file(fmt::format("/proc/{}/cgroup", pid)).value_or("");
+  Words cgroups = daemon_cgroups(membership);
   expect_equal(job.finish().code, 0);
   expect_true(!any_exists(cgroups) && std::ranges::none_of(processes, is_running), "all is gone");
 }
@@ -120,7 +122,7 @@ Test(nothing_left, a_one_shot_job_has_cleaned_up_when_its_command_returns) {
 Test(nothing_left, sigterm_lets_jobs_finish_then_removes_everything) {
   Site site;
   site.serve();
-  Words cgroups = daemon_cgroups(site.run({"cat", "/proc/self/cgroup"}).out);
+  Words cgroups = daemon_cgroups(site.cgroups_of_a_job());
   Client late = site.connect();
   Command job = site.start({"sh", "-c", "echo up; cat"});
   job.read_line();
@@ -162,8 +164,8 @@ Test(nothing_left, the_daemon_holds_no_more_descriptors_after_many_jobs) {
 Test(inside_limits, a_jobs_cgroups_lie_beneath_the_daemons) {
   Site site;
   site.serve();
-  std::string daemon = must(read_file(fmt::format("/proc/{}/cgroup", site.daemon())));
-  std::string job = site.run({"cat", "/proc/self/cgroup"}, {"--cpus", "1", "--cpuset", "0"}).out;
+  std::string daemon = cgroups_of(site.daemon());
+  std::string job = site.cgroups_of_a_job({"--cpus", "1", "--cpuset", "0"});
   std::vector<std::string_view> outer = split(trim(daemon), '\n');
   std::vector<std::string_view> inner = split(trim(job), '\n');
   expect_equal(inner.size(), outer.size());

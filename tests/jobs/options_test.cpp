@@ -109,12 +109,14 @@ Test(options, writepid_joins_a_cgroup_but_never_at_the_cost_of_a_stated_limit) {
   Site site;
   site.serve();
   // The cgroup of another job: it is beneath the daemon's, and goes away with it.
-  Command holder =
-      site.start({"sh", "-c", "grep -E '^(0::.*job|.*:pids:)' /proc/self/cgroup; cat"});
-  std::string line = holder.read_line();
+  Client holder = site.connect();
+  std::string line = shell(fmt::format("grep -E '^(0::.*job|.*:pids:)' /proc/{}/cgroup",
+                                       holder.start({"sleep", "300"}).number("pid")));
+  line.pop_back();
   std::string procs =
       fmt::format("/sys/fs/cgroup/{}{}/cgroup.procs", split(line, ':')[1], split(line, ':')[2]);
   site.run({"grep", "-cx", line, "/proc/self/cgroup"}, {"--writepid", procs}).prints("1\n");
+  site.sh("find /sys/fs/cgroup -type f", {"--writepid", procs}).prints("");
   site.run({"echo"}, {"--writepid", procs, "--pids", "4"})
       .refused("the cgroup that enforces 'pids'");
 }

@@ -96,10 +96,23 @@ class Daemon:
                                             stderr=log)
         wait_for(self.is_ready, "the daemon")
         self.serving = self.process
-        for line in self.output_of("cat", "/proc/self/cgroup").splitlines():
+        for line in self.cgroups_of_a_spare():
             _, controllers, path = line.split(":")
             if "/job-" in path:
                 self.cgroups.add(Path(f"/sys/fs/cgroup/{controllers}{path}").parent)
+
+    def cgroups_of_a_spare(self):
+        """Read from outside: on cgroup v2, a job's own path is hidden from it."""
+        def lines():
+            for process in processes.descendants():
+                with contextlib.suppress(OSError):
+                    text = Path(f"/proc/{process.pid}/cgroup").read_text()
+                    if "/job-" in text and not process.is_zombie:
+                        found.extend(text.splitlines())
+            return found
+        found = []
+        wait_for(lines, "a spare in its cgroup")
+        return found
 
     def kill(self):
         self.check_alive()

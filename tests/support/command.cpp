@@ -134,6 +134,8 @@ bool is_running(pid_t pid) {
   return stat.substr(stat.rfind(')'), 3) != ") Z";
 }
 
+std::string cgroups_of(pid_t pid) { return must(read_file(fmt::format("/proc/{}/cgroup", pid))); }
+
 std::vector<pid_t> children_of(pid_t parent) {
   std::vector<pid_t> children;
   for (const std::string& name : must(list_directory(AT_FDCWD, "/proc"))) {

@@ -54,6 +54,7 @@ void wait_for(const std::function<bool()>& condition, std::string_view what,
 
 // False for a zombie.
 bool is_running(pid_t pid);
+std::string cgroups_of(pid_t pid);
 std::vector<pid_t> children_of(pid_t parent);
 std::vector<pid_t> children_named(pid_t parent, const std::string& name);
 std::vector<pid_t> descendants_of(pid_t root);

@@ -122,6 +122,15 @@ Job Site::python(const std::string& code, const Words& flags) const {
   return run({kPython, "-c", code}, flags);
 }
 
+std::string Site::cgroups_of_a_job(const Words& flags) const {
+  Command job = start({"sh", "-c", "echo up; cat"}, flags);
+  job.read_line();
+  std::string lines =
+      cgroups_of(static_cast<pid_t>(connect().ask(R"({"op":"ps"})").number("jobs/0/pid")));
+  expect_equal(job.finish().code, 0);
+  return lines;
+}
+
 Client Site::connect() const { return Client(must(connect_unix(socket()))); }
 
 Client Site::connect_as(uid_t uid) const {

@@ -62,6 +62,8 @@ class Site : public TempDir {
   Message status() const;
   // The member of a zygote in status(), such as "pid" or "spares".
   int64_t zygote_figure(const std::string& zygote, const std::string& member) const;
+  // The /proc/PID/cgroup of a new job, as the host reads it.
+  std::string cgroups_of_a_job(const Words& flags = {}) const;
   bool shares_a_builders_memory(pid_t keeper) const;
 
  private:

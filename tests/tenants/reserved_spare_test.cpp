@@ -46,10 +46,10 @@ Test(reserved_spare, it_serves_its_tenant_with_all_that_another_would_give) {
   Site site;
   site.serve("tenant a\nscratch 3M");
   Client client = site.connect();
-  Words look = {
-      "sh", "-c",
-      "id; cat /etc/passwd /etc/group; ls /proc/self/fd; df /tmp; "
-      "cut -d' ' -f4-6 /proc/self/mountinfo; grep -E '^(Cap|Sec|NoNew)' /proc/self/status"};
+  Words look = {"sh", "-c",
+                "id; cat /etc/passwd /etc/group; ls /proc/self/fd; df /tmp; "
+                "cut -d' ' -f4-6 /proc/self/mountinfo | sed 's/job-[0-9]*//' | sort; "
+                "grep -E '^(Cap|Sec|NoNew)' /proc/self/status"};
   std::string usual = client.run(look, kOfA).text("stdout");
   expect_contains(usual, "3072");
 
