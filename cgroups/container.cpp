@@ -2,7 +2,6 @@
 
 #include <linux/magic.h>
 #include <sys/stat.h>
-#include <sys/vfs.h>
 #include <sys/xattr.h>
 
 #include <algorithm>
@@ -11,6 +10,7 @@
 
 #include "base/files.h"
 #include "base/paths.h"
+#include "base/probe.h"
 #include "base/text.h"
 #include "cgroups/directories.h"
 #include "cgroups/leaf.h"
@@ -21,19 +21,36 @@ namespace {
 
 constexpr const char* kMarkAttribute = "user.brood-oci";
 
-bool has_type(const std::string& path, long type) {
-  struct statfs info {};
-  return statfs(path.c_str(), &info) == 0 && info.f_type == type;
-}
-
-bool exists(const std::string& path) { return access(path.c_str(), F_OK) == 0; }
-
-std::optional<std::string> mount_of(std::string_view controllers, bool host_is_v2) {
-  if (host_is_v2) return controllers.empty() ? std::optional(kMountPoint) : std::nullopt;
+Result<std::optional<std::string>> mount_of(std::string_view controllers, bool is_v2) {
+  if (is_v2) return controllers.empty() ? std::optional(kMountPoint) : std::nullopt;
   if (controllers.starts_with("name=")) controllers.remove_prefix(5);
   std::string mount = join_path(kMountPoint, controllers.empty() ? "unified" : controllers);
-  if (has_type(mount, controllers.empty() ? CGROUP2_SUPER_MAGIC : CGROUP_SUPER_MAGIC)) return mount;
-  return std::nullopt;
+  long magic = controllers.empty() ? CGROUP2_SUPER_MAGIC : CGROUP_SUPER_MAGIC;
+  return TRY(is_on_filesystem(mount, magic)) ? std::optional(mount) : std::nullopt;
+}
+
+// Where a relative path starts.
+Result<std::string> callers_cgroup(const std::string& mount, const Membership& membership) {
+  // A mount that lacks the caller's cgroup starts at it, as in a container with no namespace.
+  std::string own = mount + membership.path;
+  if (membership.path.starts_with("/..") || !TRY(is_present(own))) return mount;
+  return name_of(own) == kLeafName ? parent_of(own) : own;
+}
+
+// The deepest part of the place's path that exists, if the caller may write to it. One call asks
+// both, because another container's end may take away an empty parent at any moment.
+Result<std::string> writable_ancestor(const Place& place) {
+  std::string path = place.path;
+  for (; access(path.c_str(), W_OK) < 0; path = parent_of(path)) {
+    if ((errno != ENOENT && errno != ENODEV) || path == place.mount) {
+      return fail_errno("make cgroup {}", place.path);
+    }
+  }
+  return path;
+}
+
+bool is_refusal(const Error& error) {
+  return error.code == EACCES || error.code == EPERM || error.code == EROFS;
 }
 
 bool has_controller(const Place& place, std::string_view controller) {
@@ -60,12 +77,11 @@ Result<> fill_cpuset(const Place& place, const std::string& path) {
   return {};
 }
 
+// One that this pid namespace cannot see may be listed as 0.
 Result<> collect_processes(const std::string& path, std::vector<pid_t>& pids) {
   auto collect = [&]() -> Result<> {
     Fd directory = TRY(open_file(path, O_RDONLY | O_DIRECTORY));
-    for (pid_t pid : TRY(processes_in(directory.get()))) {
-      if (pid != 0) pids.push_back(pid);
-    }
+    std::ranges::copy(TRY(processes_in(directory.get())), std::back_inserter(pids));
     for (const std::string& child : TRY(child_groups(directory.get()))) {
       TRY(collect_processes(join_path(path, child), pids));
     }
@@ -108,25 +124,19 @@ Result<std::string> cgroup_of(pid_t process, std::string_view controllers) {
 
 }  // namespace
 
-Result<ContainerGroup> ContainerGroup::locate(const std::string& path) {
+Result<ContainerGroup> ContainerGroup::locate(const std::string& path, Demand demand) {
   if (std::ranges::count(split(path, '/'), "..") > 0) return fail("'{}' must not hold '..'", path);
-  bool host_is_v2 = has_type(kMountPoint, CGROUP2_SUPER_MAGIC);
+  bool is_v2 = TRY(host_is_v2());
   ContainerGroup group;
   for (const Membership& membership : TRY(memberships_of("self"))) {
-    std::optional<std::string> mount = mount_of(membership.controllers, host_is_v2);
+    std::optional<std::string> mount = TRY(mount_of(membership.controllers, is_v2));
     if (!mount) continue;
-    std::string base = *mount;
-    // A mount that lacks the caller's cgroup starts at it, as in a container with no namespace.
-    if (!path.starts_with('/') && !membership.path.starts_with("/..") &&
-        exists(base + membership.path)) {
-      base += membership.path;
-      if (name_of(base) == kLeafName) base = parent_of(base);
-    }
-    Place place{membership.controllers, *mount, join_path(base, "./" + path)};
-    if (place.path == place.mount) return fail("'{}' is the root cgroup", path);
-    place.existing = place.path;
-    while (!exists(place.existing)) place.existing = parent_of(place.existing);
-    if (access(place.existing.c_str(), W_OK) < 0) continue;
+    Result<std::string> base = path.starts_with('/') ? *mount : callers_cgroup(*mount, membership);
+    Place place{membership.controllers, *mount, join_path(base.value_or(*mount), "./" + path)};
+    if (base && place.path == place.mount) return fail("'{}' is the root cgroup", path);
+    Result<std::string> existing = base ? writable_ancestor(place) : base;
+    if (!existing && is_refusal(existing.error()) && demand == Demand::kWherePermitted) continue;
+    place.existing = TRY(std::move(existing));
 
     // Its processes would be paused and killed with the container's.
     std::vector<pid_t> strangers;
@@ -167,17 +177,23 @@ Result<> ContainerGroup::make_v1() const {
   return {};
 }
 
-void ContainerGroup::set_mark() const {
-  if (places.empty()) return;
-  setxattr(roster_of(*this).path.c_str(), kMarkAttribute, mark.data(), mark.size(), 0);
+Result<> ContainerGroup::set_mark() const {
+  if (places.empty()) return {};
+  const std::string& path = roster_of(*this).path;
+  if (setxattr(path.c_str(), kMarkAttribute, mark.data(), mark.size(), 0) == 0) return {};
+  return errno == EOPNOTSUPP ? Result<>() : fail_errno("mark cgroup {}", path);
 }
 
-bool ContainerGroup::has_anothers_mark() const {
+Result<bool> ContainerGroup::has_anothers_mark() const {
   if (places.empty()) return false;
+  const std::string& path = roster_of(*this).path;
   std::array<char, 16> found{};
-  ssize_t size =
-      getxattr(roster_of(*this).path.c_str(), kMarkAttribute, found.data(), found.size());
-  return size > 0 && std::string_view(found.data(), size) != mark;
+  ssize_t size = getxattr(path.c_str(), kMarkAttribute, found.data(), found.size());
+  if (size >= 0) return size > 0 && std::string_view(found.data(), size) != mark;
+  // It has none, or one that no container was given, or it has gone.
+  constexpr int kNoMark[] = {ENODATA, EOPNOTSUPP, ERANGE, ENOENT, ENODEV};
+  if (std::ranges::count(kNoMark, errno) > 0) return false;
+  return fail_errno("read the mark of cgroup {}", path);
 }
 
 Result<> ContainerGroup::add_to_unified(pid_t process) const {
@@ -189,6 +205,7 @@ Result<std::vector<pid_t>> ContainerGroup::processes() const {
   if (places.empty()) return fail("the container has no cgroup");
   std::vector<pid_t> pids;
   TRY(collect_processes(roster_of(*this).path, pids));
+  std::erase(pids, 0);
   std::ranges::sort(pids);
   pids.erase(std::unique(pids.begin(), pids.end()), pids.end());
   return pids;
@@ -248,12 +265,13 @@ Result<> ContainerGroup::remove() const {
   return {};
 }
 
+Result<bool> host_is_v2() { return is_on_filesystem(kMountPoint, CGROUP2_SUPER_MAGIC); }
+
 Result<std::string> unified_cgroup_of(pid_t process) { return cgroup_of(process, ""); }
 
 Result<std::string> managed_cgroup_of(pid_t process) {
   Result<std::string> legacy = cgroup_of(process, "name=systemd");
-  return legacy && !has_type(kMountPoint, CGROUP2_SUPER_MAGIC) ? legacy
-                                                               : unified_cgroup_of(process);
+  return legacy && !TRY(host_is_v2()) ? legacy : unified_cgroup_of(process);
 }
 
 }  // namespace brood::cgroups

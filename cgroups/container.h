@@ -31,6 +31,9 @@ struct Place {
   bool is_ours() const { return existing != path; }
 };
 
+// Whether a hierarchy that the caller may not write to is an error, or is left out.
+enum class Demand : uint8_t { kEverywhere, kWherePermitted };
+
 // A figure, named by its path in the output of `runc events`: "memory/usage/limit".
 using Figure = std::pair<std::string, uint64_t>;
 
@@ -41,8 +44,8 @@ struct ContainerGroup {
   std::string mark;
 
   // Where `path` leads: from each mount point if it is absolute, or else from the caller's own
-  // cgroup. Makes nothing. Leaves out hierarchies that the caller may not write to.
-  static Result<ContainerGroup> locate(const std::string& path);
+  // cgroup. Makes nothing.
+  static Result<ContainerGroup> locate(const std::string& path, Demand demand);
 
   const Place* unified() const;
   bool is_v2() const { return places.size() == 1 && places[0].mount == kMountPoint; }
@@ -54,8 +57,8 @@ struct ContainerGroup {
   Result<> make_v1() const;
 
   // Leaves `mark` on the cgroup, where the kernel can keep it.
-  void set_mark() const;
-  bool has_anothers_mark() const;
+  Result<> set_mark() const;
+  Result<bool> has_anothers_mark() const;
 
   // All but the device rules. A setting that the host cannot enforce is an error.
   Result<> set_limits(const Resources& resources) const;
@@ -83,6 +86,9 @@ struct ContainerGroup {
   // Kills what is in it, and removes what was made for it.
   Result<> remove() const;
 };
+
+// Whether the unified hierarchy is the only one.
+Result<bool> host_is_v2();
 
 // The cgroup of a process in the unified hierarchy, as a path from the mount point.
 Result<std::string> unified_cgroup_of(pid_t process);

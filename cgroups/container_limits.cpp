@@ -4,6 +4,7 @@
 
 #include "base/files.h"
 #include "base/paths.h"
+#include "base/probe.h"
 #include "base/text.h"
 #include "cgroups/container.h"
 #include "cgroups/leaf.h"
@@ -68,12 +69,20 @@ class Limiter {
     if (outcome_ && is_set) outcome_ = fail("linux.resources.{}: {}", field, why);
   }
 
+  // The answer to a probe. One that fails is a failure like any other, and never just "no".
+  template <class T>
+  T answer(Result<T> probe) {
+    if (!probe && outcome_) outcome_ = fail("linux.resources: {}", probe.error().message);
+    return probe.value_or(T());
+  }
+  // Without the controller there is no file, which the write that follows then says.
   bool has(const std::string& file) {
-    return reach() && access(join_path(place_->path, file).c_str(), F_OK) == 0;
+    return is_reachable() && answer(is_present(join_path(place_->path, file)));
   }
   std::string read(const std::string& file) {
-    if (!reach()) return "";
-    return std::string(trim(read_file(join_path(place_->path, file)).value_or("")));
+    if (!is_reachable()) return "";
+    return std::string(
+        trim(answer(if_present(read_file(join_path(place_->path, file)))).value_or("")));
   }
 
   // Enables a v2 controller if that disturbs nobody.
@@ -122,6 +131,13 @@ class Limiter {
                    printable(value));
   }
 
+  bool is_reachable() {
+    Result<> reached = reach();
+    // An error with no code says that the host lacks the controller.
+    if (!reached && reached.error().code != 0) answer<bool>(Failure(reached.error()));
+    return reached.has_value();
+  }
+
   Result<> reach() {
     if (!place_) return fail("the {} cgroup controller is not mounted, or not ours", controller_);
     if (!place_->is_unified() || controller_ == "cgroup" || enabled_.contains(controller_))
@@ -164,7 +180,9 @@ class Limiter {
 // A limit on swap holds by itself on a host that has none.
 bool can_skip_swap(Limiter& limiter, const std::string& file, int64_t swap) {
   if (limiter.has(file)) return false;
-  return swap < 0 || split(trim(read_file("/proc/swaps").value_or("")), '\n').size() < 2;
+  if (swap < 0) return true;
+  std::string areas = limiter.answer(if_present(read_file("/proc/swaps"))).value_or("");
+  return split(trim(areas), '\n').size() < 2;
 }
 
 void limit_memory_v1(Limiter& limiter, const Resources::Memory& memory) {

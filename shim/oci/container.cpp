@@ -9,6 +9,7 @@
 
 #include "base/files.h"
 #include "base/paths.h"
+#include "base/probe.h"
 #include "base/process.h"
 #include "base/sockets.h"
 #include "base/text.h"
@@ -106,8 +107,7 @@ void Container::unlock() {
 
 // A file is missing if `create` has not come that far, or never did.
 Result<> Container::load() {
-  Result<std::string> process = read_file_at(folder_.get(), kProcessFile);
-  if (process) {
+  if (auto process = TRY(if_present(read_file_at(folder_.get(), kProcessFile)))) {
     pid_ = to_number<pid_t>(split(*process, ' ')[0]).value_or(0);
     // Opened first, so that the answer is about the process that the descriptor holds.
     Result<Fd> pidfd = open_pidfd(pid_);
@@ -115,7 +115,11 @@ Result<> Container::load() {
         pidfd.error().code != ENOENT) {
       return Failure(pidfd.error());
     }
-    if (pidfd && identify(pid_).value_or("") == *process) pidfd_ = std::move(*pidfd);
+    if (pidfd) {
+      Result<std::string> identity = identify(pid_);
+      if (!identity && !ends_within(pidfd->get(), 0)) return Failure(identity.error());
+      if (identity == *process) pidfd_ = std::move(*pidfd);
+    }
   }
 
   Result<std::string> text = read_file_at(folder_.get(), kRecordFile);
@@ -224,7 +228,7 @@ Result<bool> Container::is_superseded() const {
   if (group.places.empty() || is_alive()) return false;
   // With no pid on record, the first process of a `create` that was killed may still be there.
   bool none_survives = record.own_pids && pid_ != 0;
-  if (!none_survives && !group.has_anothers_mark()) return false;
+  if (!none_survives && !TRY(group.has_anothers_mark())) return false;
   return !TRY((record.unit.empty() ? group : group.parent()).processes()).empty();
 }
 

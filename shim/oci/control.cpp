@@ -9,6 +9,7 @@
 #include "shim/oci/commands.h"
 #include "shim/oci/hooks.h"
 #include "shim/oci/launch.h"
+#include "shim/oci/log.h"
 
 namespace brood::oci {
 namespace {
@@ -135,6 +136,9 @@ Result<int> delete_command(const Invocation& call) {
                 to_string(status));
   }
   Result<Config> config = found->config();
+  if (!config && config.error().code != ENOENT) {
+    log_warning("poststop hooks, if there are any, cannot run: " + config.error().message);
+  }
   TRY(found->destroy(config ? &*config : nullptr));
   return 0;
 }

@@ -99,7 +99,11 @@ class Creation {
   }
 
   Result<> locate_group(const std::string& path) {
-    group_.places = TRY(context(cgroups::ContainerGroup::locate(path), "linux.cgroupsPath")).places;
+    // Elsewhere than beneath the caller, to leave out a hierarchy is to escape its parents' limits.
+    auto demand = is_host_root() && path.starts_with('/') ? cgroups::Demand::kEverywhere
+                                                          : cgroups::Demand::kWherePermitted;
+    group_.places =
+        TRY(context(cgroups::ContainerGroup::locate(path, demand), "linux.cgroupsPath")).places;
     if (group_.places.empty() && !config_.cgroups_path.empty()) {
       return fail("linux.cgroupsPath: this user may not make the cgroup {}", path);
     }
@@ -165,7 +169,7 @@ class Creation {
     }
     if (request_.systemd_cgroup) TRY(enter_scope(child.pid()));
     TRY(group_.make_v1());
-    group_.set_mark();
+    TRY(group_.set_mark());
     message::Proceed given;
     given.cgroups = TRY(admit(container_, child));
     TRY(group_.set_limits(config_.resources));
@@ -228,7 +232,7 @@ Result<int> create(const Invocation& call, Request& request, std::vector<flags::
   pass_on_sockets(request, process);
   Payload payload = TRY(plan_payload(config, process, request.preserved_fds));
   payload.new_keyring = !request.no_new_keyring;
-  if (!config.mount_label.empty() && !selinux_is_on()) {
+  if (!config.mount_label.empty() && !TRY(selinux_is_on())) {
     log_warning("linux.mountLabel: this host does not run SELinux, so files have no labels");
   }
 

@@ -1,12 +1,14 @@
 #include "shim/oci/labels.h"
 
 #include "base/files.h"
+#include "base/probe.h"
 
 namespace brood::oci {
 namespace {
 
 Result<> request_profile(const std::string& profile) {
-  if (!read_file("/sys/module/apparmor/parameters/enabled").value_or("").starts_with('Y')) {
+  auto enabled = TRY(if_present(read_file("/sys/module/apparmor/parameters/enabled")));
+  if (!enabled || !enabled->starts_with('Y')) {
     if (profile == "unconfined") return {};
     return fail("'{}' needs AppArmor, which this host does not run", profile);
   }
@@ -16,16 +18,18 @@ Result<> request_profile(const std::string& profile) {
 }
 
 Result<> request_context(const std::string& label) {
-  if (!selinux_is_on()) return fail("'{}' needs SELinux, which this host does not run", label);
+  if (!TRY(selinux_is_on())) {
+    return fail("'{}' needs SELinux, which this host does not run", label);
+  }
   return write_file_at(AT_FDCWD, "/proc/self/attr/exec", label);
 }
 
 }  // namespace
 
-bool selinux_is_on() {
+Result<bool> selinux_is_on() {
   // Until a policy is loaded, SELinux calls every process "kernel", and accepts any label.
-  return access("/sys/fs/selinux/enforce", F_OK) == 0 &&
-         !read_file("/proc/self/attr/current").value_or("kernel").starts_with("kernel");
+  return TRY(is_present("/sys/fs/selinux/enforce")) &&
+         !TRY(read_file("/proc/self/attr/current")).starts_with("kernel");
 }
 
 Result<> label_next_exec(const Process& process) {

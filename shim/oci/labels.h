@@ -5,7 +5,7 @@
 
 namespace brood::oci {
 
-bool selinux_is_on();
+Result<bool> selinux_is_on();
 
 // Has the caller, and any child that it forks, take the process's label at its next exec.
 Result<> label_next_exec(const Process& process);

@@ -3,12 +3,12 @@
 #include <linux/magic.h>
 #include <linux/openat2.h>
 #include <sys/stat.h>
-#include <sys/vfs.h>
 
 #include <algorithm>
 
 #include "base/files.h"
 #include "base/paths.h"
+#include "base/probe.h"
 #include "base/text.h"
 #include "shim/oci/labels.h"
 #include "shim/sandbox/mounts.h"
@@ -67,7 +67,7 @@ Result<Fd> mount_filesystem(int root, const Config& config, const Mount& mount,
   bool read_only = (attributes & MOUNT_ATTR_RDONLY) != 0;
   bool is_kernels = is_one_of(mount.type, {"proc", "sysfs", "mqueue", "cgroup", "cgroup2"});
   if (!is_kernels && !config.mount_label.empty() && !has_setting(mount, "context=") &&
-      selinux_is_on()) {
+      TRY(selinux_is_on())) {
     settings.push_back("context=" + config.mount_label);
   }
   // Masked and read-only paths are named on the understanding that these are where they are said
@@ -75,13 +75,16 @@ Result<Fd> mount_filesystem(int root, const Config& config, const Mount& mount,
   if (is_one_of(mount.type, {"proc", "sysfs"})) {
     Result<Fd> plain = sandbox::open_in_root(root, mount.destination, O_PATH, RESOLVE_NO_SYMLINKS);
     if (!plain && plain.error().code == ELOOP) return fail("{} cannot go on a symlink", mount.type);
+    TRY(if_present(std::move(plain)));
   }
 
   Fd covered;
   if (mount.type == "tmpfs") {
-    covered = sandbox::open_in_root(root, mount.destination, O_PATH | O_DIRECTORY).value_or(Fd());
-    struct stat info {};
-    if (covered && !has_setting(mount, "mode=") && fstat(covered.get(), &info) == 0) {
+    covered = TRY(if_present(sandbox::open_in_root(root, mount.destination, O_PATH | O_DIRECTORY)))
+                  .value_or(Fd());
+    if (covered && !has_setting(mount, "mode=")) {
+      struct stat info {};
+      TRY(check(fstat(covered.get(), &info), "stat"));
       settings.push_back(fmt::format("mode={:o}", info.st_mode & 07777));
     }
     attributes &= ~MOUNT_ATTR_RDONLY;
@@ -103,11 +106,6 @@ Result<Fd> bind_cgroup(int root, const std::string& source, const std::string& t
   Fd tree = TRY(sandbox::clone_tree(AT_FDCWD, source, mount.attributes.value & ~MOUNT_ATTR__ATIME));
   TRY(sandbox::attach(tree.get(), root, target));
   return tree;
-}
-
-bool is_cgroup2(int file) {
-  struct statfs info {};
-  return fstatfs(file, &info) == 0 && info.f_type == CGROUP2_SUPER_MAGIC;
 }
 
 // There, each mount or remount of cgroup2 replaces nsdelegate and its kin for the whole host.
@@ -135,7 +133,7 @@ Result<Fd> mount_unified(int root, const Config& config, Mount mount) {
   if (!may_mount || (config.namespaces.listed & CLONE_NEWCGROUP) == 0) {
     for (const char* name : {".", "unified"}) {
       std::string source = join_path(cgroups::kMountPoint, name);
-      if (!is_cgroup2(open_file(source, O_PATH).value_or(Fd()).get())) continue;
+      if (!TRY(is_on_filesystem(source, CGROUP2_SUPER_MAGIC))) continue;
       TRY(check_cgroup2_options(mount.settings));
       return bind_cgroup(root, source, mount.destination, mount);
     }
@@ -149,9 +147,7 @@ Result<Fd> mount_unified(int root, const Config& config, Mount mount) {
 Result<Fd> mount_cgroups(int root, const Config& config, const cgroups::ContainerGroup& group,
                          const Mount& mount) {
   if (group.places.empty() || group.is_v2()) {
-    if (access(join_path(cgroups::kMountPoint, "cgroup.controllers").c_str(), F_OK) == 0) {
-      return mount_unified(root, config, mount);
-    }
+    if (TRY(cgroups::host_is_v2())) return mount_unified(root, config, mount);
     return bind_cgroup(root, cgroups::kMountPoint, mount.destination, mount);
   }
   Mount frame{.destination = mount.destination, .type = "tmpfs", .source = "tmpfs"};
@@ -174,7 +170,8 @@ Result<Fd> remount(int root, const Mount& mount) {
   Fd target = TRY(sandbox::open_in_root(root, mount.destination, O_PATH));
   TRY(set_attributes(target.get(), mount.attributes, false));
   if (mount.is_bind() || mount.settings.empty()) return target;
-  if (is_cgroup2(target.get()) && is_in_initial_cgroup_namespace()) {
+  if (TRY(is_on_filesystem(target.get(), CGROUP2_SUPER_MAGIC)) &&
+      is_in_initial_cgroup_namespace()) {
     return fail("without a cgroup namespace, new options for cgroup2 would change the whole host");
   }
   Fd setup = TRY(own(fspick(target.get(), "", FSPICK_CLOEXEC | FSPICK_EMPTY_PATH), "remount"));

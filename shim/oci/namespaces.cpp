@@ -8,6 +8,7 @@
 
 #include "base/files.h"
 #include "base/paths.h"
+#include "base/probe.h"
 #include "base/process.h"
 #include "base/text.h"
 #include "shim/oci/child.h"
@@ -17,10 +18,11 @@
 namespace brood::oci {
 namespace {
 
-bool is_callers(const NamespaceKind& kind, const struct stat& other) {
+Result<bool> is_callers(const NamespaceKind& kind, const struct stat& other) {
+  std::string path = fmt::format("/proc/self/ns/{}", kind.file);
   struct stat own {};
-  return stat(fmt::format("/proc/self/ns/{}", kind.file).c_str(), &own) == 0 &&
-         own.st_ino == other.st_ino;
+  TRY(check(stat(path.c_str(), &own), "{}", path));
+  return own.st_ino == other.st_ino;
 }
 
 Result<> run_map_helper(const char* name, pid_t process, std::string_view map) {
@@ -84,7 +86,7 @@ Result<std::vector<OpenNamespace>> open_namespaces(const Namespaces& namespaces)
         system.f_type != NSFS_MAGIC || ioctl(file.get(), NS_GET_NSTYPE) != kind.flag) {
       return fail("linux.namespaces: {} is not a {} namespace", path, kind.name);
     }
-    if (kind.flag == CLONE_NEWNS || !is_callers(kind, info)) {
+    if (kind.flag == CLONE_NEWNS || !TRY(is_callers(kind, info))) {
       opened.push_back({kind, std::move(file)});
     } else if ((namespaces.changed & kind.flag) != 0) {
       return fail("linux.namespaces: {} is the runtime's own, which a name or sysctl would change",
@@ -97,11 +99,12 @@ Result<std::vector<OpenNamespace>> open_namespaces(const Namespaces& namespaces)
 Result<int> foreign_namespaces(pid_t process) {
   int flags = 0;
   for (const NamespaceKind& kind : kNamespaceKinds) {
-    if (access(fmt::format("/proc/self/ns/{}", kind.file).c_str(), F_OK) < 0) continue;
+    // The kernel may have been built without it.
+    if (!TRY(is_present(fmt::format("/proc/self/ns/{}", kind.file)))) continue;
     std::string path = fmt::format("/proc/{}/ns/{}", process, kind.file);
     struct stat info {};
     TRY(check(stat(path.c_str(), &info), "{}", path));
-    if (!is_callers(kind, info)) flags |= kind.flag;
+    if (!TRY(is_callers(kind, info))) flags |= kind.flag;
   }
   return flags;
 }

@@ -1,8 +1,11 @@
 #include "shim/oci/root.h"
 
+#include <mntent.h>
 #include <sys/stat.h>
 
 #include "base/files.h"
+#include "base/paths.h"
+#include "base/probe.h"
 #include "shim/oci/devices.h"
 #include "shim/oci/mounts.h"
 #include "shim/sandbox/mounts.h"
@@ -16,9 +19,8 @@ constexpr unsigned kCopyTree = OPEN_TREE_CLONE | OPEN_TREE_CLOEXEC | AT_RECURSIV
 template <class Make>
 Result<> cover(int root, const Words& paths, Make make) {
   for (const std::string& path : paths) {
-    Result<Fd> found = sandbox::open_in_root(root, path, O_PATH);
-    if (!found && (found.error().code == ENOENT || found.error().code == ENOTDIR)) continue;
-    Fd target = TRY(std::move(found));
+    Fd target = TRY(if_present(sandbox::open_in_root(root, path, O_PATH))).value_or(Fd());
+    if (!target) continue;
     Fd tree = TRY(context(make(target.get()), "{}", path));
     TRY(check(move_mount(tree.get(), "", target.get(), "",
                          MOVE_MOUNT_F_EMPTY_PATH | MOVE_MOUNT_T_EMPTY_PATH),
@@ -47,6 +49,26 @@ Result<> check_uncovered(int root) {
   if (below.stx_mnt_id == above.stx_mnt_id) return {};
   return fail(
       "a path in mounts, linux.maskedPaths or linux.readonlyPaths leads to the root itself");
+}
+
+// While one of these is in the namespace, and in full view, the kernel lets a nested namespace
+// mount it afresh, unmasked. In a user namespace they cannot be unmounted, so there they are
+// covered.
+Result<> hide_hosts_proc_and_sysfs(const std::string& root) {
+  std::string text = TRY(read_file("/proc/self/mounts"));
+  std::unique_ptr<FILE, int (*)(FILE*)> table(fmemopen(text.data(), text.size(), "r"), fclose);
+  if (!table) return fail_errno("list the mounts");
+  while (const mntent* entry = getmntent(table.get())) {
+    std::string_view type = entry->mnt_type;
+    if ((type != "proc" && type != "sysfs") || is_within(entry->mnt_dir, root)) continue;
+    if (umount2(entry->mnt_dir, MNT_DETACH) == 0 || errno == ENOENT) continue;
+    // ENOTDIR: it is a single file of one.
+    if (errno != EINVAL ||
+        (mount("tmpfs", entry->mnt_dir, "tmpfs", MS_RDONLY, nullptr) < 0 && errno != ENOTDIR)) {
+      return fail_errno("hide the host's {}", entry->mnt_dir);
+    }
+  }
+  return {};
 }
 
 }  // namespace
@@ -123,8 +145,7 @@ Result<> Root::pivot() {
 }
 
 Result<> Root::move_over_host_root() {
-  // While these are in the namespace, the kernel lets a nested one mount them afresh, unmasked.
-  for (const char* path : {"/proc", "/sys"}) umount2(path, MNT_DETACH);
+  TRY(context(hide_hosts_proc_and_sysfs(TRY(real_path(config_.root))), "--no-pivot"));
   TRY(check(move_mount(fd(), "", AT_FDCWD, "/", MOVE_MOUNT_F_EMPTY_PATH), "move the root"));
   TRY(change_root(fd()));
   return set_root_propagation();
