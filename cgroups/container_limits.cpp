@@ -325,7 +325,8 @@ void limit_all(Limiter& limiter, const ContainerGroup& group, const Resources& r
   if (!resources.cpu.cpus.empty()) limiter.set("cpu.cpus", "cpuset.cpus", resources.cpu.cpus);
   if (!resources.cpu.mems.empty()) limiter.set("cpu.mems", "cpuset.mems", resources.cpu.mems);
   limiter.use("pids");
-  limiter.set_or_max("pids.limit", "pids.max", resources.pids);
+  // Both 0 and 1 forbid every fork, and systemd takes only the second.
+  limiter.set_or_max("pids.limit", "pids.max", resources.pids == 0 ? 1 : resources.pids);
   limit_io(limiter, resources.block_io);
   limit_hugepages(limiter, resources.hugepages);
   limiter.use("net_cls");

@@ -85,7 +85,8 @@ Child::Child(Child&& other) noexcept
     : pid_(other.pid_),
       owned_(std::exchange(other.owned_, false)),
       started_in_cgroup_(other.started_in_cgroup_),
-      channel_(std::move(other.channel_)) {}
+      channel_(std::move(other.channel_)),
+      server_(std::move(other.server_)) {}
 
 Child::~Child() {
   if (!owned_) return;
@@ -101,6 +102,12 @@ Result<> Child::proceed(message::Proceed message) {
 
 Result<message::FromChild> Child::receive() {
   std::optional<message::FromChild> next = TRY(channel_.receive());
+  while (next && server_ && std::holds_alternative<message::Request>(*next)) {
+    Result<Fd> done = server_(std::get<message::Request>(*next));
+    TRY(channel_.send(done ? message::Outcome{std::move(*done)}
+                           : message::Outcome{Fd(), done.error().message, done.error().code}));
+    next = TRY(channel_.receive());
+  }
   if (!next) {
     owned_ = false;
     int status = reap(pid_);

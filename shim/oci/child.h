@@ -8,17 +8,31 @@
 
 namespace brood::oci {
 
+enum class Errand : uint8_t;
+
 namespace message {
 
 // The answer to each message that waits. Only the first has members.
 struct Proceed {
   std::vector<sandbox::PidFile> cgroups;
-  std::vector<Fd> mapped_trees;  // one for each id-mapped mount
-  WIRE_MEMBERS(cgroups, mapped_trees)
+  WIRE_MEMBERS(cgroups)
+};
+// The answer to a Request.
+struct Outcome {
+  Fd file;
+  std::string why;  // it failed, unless this is empty
+  int code = 0;
+  WIRE_MEMBERS(file, why, code)
 };
 
 struct Born {
   pid_t pid = 0;
+};
+struct Request {
+  Errand errand{};
+  size_t index = 0;
+  Fd file;
+  WIRE_MEMBERS(errand, index, file)
 };
 // Waits: it is time for the hooks that run outside.
 struct Mounted {
@@ -41,8 +55,8 @@ struct Failed {
   WIRE_MEMBERS(why)
 };
 
-using ToChild = std::variant<Proceed>;
-using FromChild = std::variant<Born, Mounted, Terminal, Ready, Listener, Failed>;
+using ToChild = std::variant<Proceed, Outcome>;
+using FromChild = std::variant<Born, Request, Mounted, Terminal, Ready, Listener, Failed>;
 
 }  // namespace message
 
@@ -73,6 +87,10 @@ class Child {
 
   Result<> proceed(message::Proceed message = {});
 
+  // Answers each Request that comes while another message is expected.
+  using Server = std::function<Result<Fd>(const message::Request&)>;
+  void serve_with(Server server) { server_ = std::move(server); }
+
   template <class M>
   Result<M> expect() {
     message::FromChild next = TRY(receive());
@@ -92,6 +110,7 @@ class Child {
   bool owned_ = false;
   bool started_in_cgroup_ = false;
   ChildChannel channel_;
+  Server server_;
 };
 
 // Keeps processes without CAP_SYS_PTRACE from the caller's memory, descriptors and binary.

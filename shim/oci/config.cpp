@@ -16,16 +16,6 @@ namespace {
 
 constexpr Keyword kDeviceTypes[] = {{"c", S_IFCHR}, {"u", S_IFCHR}, {"b", S_IFBLK}, {"p", S_IFIFO}};
 constexpr Keyword kPersonalities[] = {{"LINUX", PER_LINUX}, {"LINUX32", PER_LINUX32}};
-constexpr Keyword kMemoryModes[] = {{"MPOL_DEFAULT", 0},
-                                    {"MPOL_PREFERRED", 1},
-                                    {"MPOL_BIND", 2},
-                                    {"MPOL_INTERLEAVE", 3},
-                                    {"MPOL_LOCAL", 4},
-                                    {"MPOL_PREFERRED_MANY", 5},
-                                    {"MPOL_WEIGHTED_INTERLEAVE", 6}};
-constexpr Keyword kMemoryFlags[] = {{"MPOL_F_NUMA_BALANCING", 1 << 13},
-                                    {"MPOL_F_RELATIVE_NODES", 1 << 14},
-                                    {"MPOL_F_STATIC_NODES", 1 << 15}};
 
 // How the sysctls that belong to a namespace begin. Any other would change the host.
 constexpr Keyword kSysctlOwners[] = {{"net/", CLONE_NEWNET},
@@ -38,14 +28,16 @@ constexpr Keyword kSysctlOwners[] = {{"net/", CLONE_NEWNET},
                                      {"kernel/domainname", CLONE_NEWUTS},
                                      {"kernel/ns_last_pid", CLONE_NEWPID}};
 
-void check_version(const Field& field) {
+unsigned read_minor_version(const Field& field) {
   std::string version = field.required().text();
   std::vector<std::string_view> parts =
       split(std::string_view(version).substr(0, version.find_first_of("-+")), '.');
   if (parts.size() != 3 || parts[0] != "1" || !to_number<unsigned>(parts[1]) ||
       !to_number<unsigned>(parts[2])) {
     field.refuse(fmt::format("'{}' is not a version of the form 1.x.y", printable(version)));
+    return 0;
   }
+  return to_number<unsigned>(parts[1]).value_or(0);
 }
 
 // `field` writes to a namespace, which must not be the host's.
@@ -147,7 +139,7 @@ void read_linux(const Field& section, Config& config) {
   config.root_propagation = read_propagation(section["rootfsPropagation"]);
   config.mount_label = section["mountLabel"].text();
   config.cgroups_path = section["cgroupsPath"].text();
-  config.resources = read_resources(section["resources"]);
+  config.resources = read_resources(section["resources"], config.minor_version);
 
   config.listener_path = section["seccomp"]["listenerPath"].text();
   config.listener_metadata = section["seccomp"]["listenerMetadata"].text();
@@ -191,7 +183,7 @@ Result<Config> read_config(const std::string& file, const std::string& bundle) {
   Document document = TRY(Document::read(file));
   Config config{.document = document, .bundle = bundle};
   Field top = document.root();
-  check_version(top["ociVersion"]);
+  config.minor_version = read_minor_version(top["ociVersion"]);
   if (top["process"]) config.process = read_process(top["process"]);
   Field root = top["root"].required();
   if (root["path"].required().text().empty()) root["path"].refuse("is empty");
@@ -200,7 +192,8 @@ Result<Config> read_config(const std::string& file, const std::string& bundle) {
   read_linux(top["linux"], config);
 
   for (const Field& item : top["mounts"].items()) {
-    const Mount& mount = config.mounts.emplace_back(read_mount(item, bundle));
+    Mount& mount = config.mounts.emplace_back(read_mount(item, bundle));
+    mount.index = config.mounts.size() - 1;
     if (mount.idmap != Mount::Reach::kNone && mount.maps.empty() &&
         (config.namespaces.listed & CLONE_NEWUSER) == 0) {
       item["options"].refuse("idmap needs uidMappings and gidMappings, or a user namespace");
@@ -217,6 +210,8 @@ Result<Config> read_config(const std::string& file, const std::string& bundle) {
     }
   }
   for (const auto& annotation : top["annotations"].members()) annotation.second.text();
+  Field keep_groups = top["annotations"][kKeepGroupsAnnotation];
+  config.keeps_callers_groups = keep_groups && keep_groups.text() != "0";
   TRY(context(document.outcome(), "{}", file));
   return config;
 }

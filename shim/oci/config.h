@@ -4,6 +4,7 @@
 
 #include <sched.h>
 #include <sys/ioctl.h>
+#include <sys/mount.h>
 
 #include <array>
 
@@ -14,7 +15,10 @@
 
 namespace brood::oci {
 
-constexpr const char* kSpecVersion = "1.2.1";
+constexpr const char* kSpecVersion = "1.3.0";
+
+// What `podman run --group-add keep-groups` sets.
+constexpr const char* kKeepGroupsAnnotation = "run.oci.keep_original_groups";
 
 // The kernel's struct sched_attr.
 struct Scheduler {
@@ -76,6 +80,7 @@ struct Attributes {
 struct Mount {
   enum class Reach : uint8_t { kNone, kTop, kWholeTree };
 
+  size_t index = 0;  // in `mounts`
   std::string destination;
   std::string type;
   std::string source;
@@ -89,6 +94,10 @@ struct Mount {
   Words settings;                // for the file system itself
 
   bool is_bind() const { return bind != Reach::kNone; }
+  bool has_source() const { return is_bind() && !remount; }
+  bool is_read_only() const {
+    return ((attributes.value | recursive_attributes.value) & MOUNT_ATTR_RDONLY) != 0;
+  }
 };
 
 struct Device {
@@ -138,6 +147,17 @@ enum Stage : uint8_t {
 inline constexpr std::array kStageNames = {"prestart",       "createRuntime", "createContainer",
                                            "startContainer", "poststart",     "poststop"};
 
+inline constexpr Keyword kMemoryModes[] = {{"MPOL_DEFAULT", 0},
+                                           {"MPOL_PREFERRED", 1},
+                                           {"MPOL_BIND", 2},
+                                           {"MPOL_INTERLEAVE", 3},
+                                           {"MPOL_LOCAL", 4},
+                                           {"MPOL_PREFERRED_MANY", 5},
+                                           {"MPOL_WEIGHTED_INTERLEAVE", 6}};
+inline constexpr Keyword kMemoryFlags[] = {{"MPOL_F_NUMA_BALANCING", 1 << 13},
+                                           {"MPOL_F_RELATIVE_NODES", 1 << 14},
+                                           {"MPOL_F_STATIC_NODES", 1 << 15}};
+
 struct MemoryPolicy {
   int mode = 0;  // with its flags
   cgroups::CpuSet nodes;
@@ -146,6 +166,7 @@ struct MemoryPolicy {
 struct Config {
   Document document;
   std::string bundle;
+  unsigned minor_version = 0;  // of the specification that it was written to
   std::optional<Process> process;
 
   std::string root;
@@ -166,6 +187,8 @@ struct Config {
   cgroups::Resources resources;
   std::string listener_path, listener_metadata;
   std::array<std::vector<Hook>, kStageNames.size()> hooks;
+
+  bool keeps_callers_groups = false;
 };
 
 // Relative paths start at `bundle`. An error names the file and the field.
@@ -177,7 +200,7 @@ Result<std::optional<sandbox::FilterProgram>> compile_filter(const Config& confi
 
 // The parts. Each leaves what it finds wrong with the field's document.
 Process read_process(const Field& field);
-cgroups::Resources read_resources(const Field& field);
+cgroups::Resources read_resources(const Field& field, unsigned minor_version);
 Mount read_mount(const Field& field, const std::string& bundle);
 int read_propagation(const Field& field);
 IdMaps read_id_maps(const Field& owner);

@@ -100,11 +100,13 @@ std::string required_number(const Field& field) {
 
 }  // namespace
 
-Resources read_resources(const Field& field) {
+Resources read_resources(const Field& field, unsigned minor_version) {
   Resources all{.memory = read_memory(field["memory"]),
                 .cpu = read_cpu(field["cpu"]),
                 .block_io = read_block_io(field["blockIO"]),
-                .pids = unless_zero(field["pids"]["limit"], INT64_MIN)};
+                .pids = field["pids"]["limit"].integer(INT64_MIN)};
+  // Until 1.3 it could not be left out, so engines wrote 0 for none.
+  if (all.pids == 0 && minor_version < 3) all.pids.reset();
   for (const Field& item : field["devices"].items()) all.devices.push_back(read_device_rule(item));
   for (const Field& item : field["hugepageLimits"].items()) {
     all.hugepages.emplace_back(file_name(item["pageSize"], item["pageSize"].required().text()),

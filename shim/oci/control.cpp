@@ -1,4 +1,5 @@
 // The commands that change a container which exists: start, kill, delete, pause, resume and update.
+#include <algorithm>
 #include <csignal>
 #include <cstring>
 
@@ -7,6 +8,7 @@
 #include "base/text.h"
 #include "policy/values.h"
 #include "shim/oci/commands.h"
+#include "shim/oci/devices.h"
 #include "shim/oci/hooks.h"
 #include "shim/oci/launch.h"
 #include "shim/oci/log.h"
@@ -75,12 +77,22 @@ std::vector<flags::Flag> resource_flags(cgroups::Resources& into) {
           number_flag("pids-limit", "the limit on tasks, or -1", into.pids)};
 }
 
-Result<cgroups::Resources> read_resources_file(const std::string& file) {
+Result<cgroups::Resources> read_resources_file(const std::string& file, const Config& config) {
   Document document =
       TRY(file == "-" ? Document::parse(TRY(read_all(STDIN_FILENO))) : Document::read(file));
-  cgroups::Resources resources = read_resources(document.root("linux.resources"));
+  cgroups::Resources resources =
+      read_resources(document.root("linux.resources"), config.minor_version);
   TRY(document.outcome());
   return resources;
+}
+
+// Engines send the rules again with every update, or those of them that the user asked for.
+void warn_of_new_rules(const std::vector<cgroups::DeviceRule>& sent, const Config& config) {
+  std::vector<cgroups::DeviceRule> known = device_rules(config);
+  known.emplace_back();  // the denial of everything, which they all start from
+  auto is_known = [&](const auto& rule) { return std::ranges::count(known, rule) > 0; };
+  if (std::ranges::all_of(sent, is_known)) return;
+  log_warning("linux.resources.devices: the rules stay as they were when the container was made");
 }
 
 }  // namespace
@@ -94,11 +106,12 @@ Result<int> start_command(const Invocation& call) {
   if (!config.process) return fail("process: is missing, so there is nothing to start");
   ChildChannel channel(TRY(container.connect_to_start()));
   container.unlock();
-  if (Result<> started = await_exec(channel, config, container, container.pid()); !started) {
+  Result<> started = await_exec(channel, config, container, container.pid());
+  if (started) started = run_poststart_hooks(config, container);
+  if (!started) {
     std::ignore = container.kill_and_wait();
     return Failure(started.error());
   }
-  run_hooks_and_warn(config, kPoststart, container, Status::kRunning);
   return 0;
 }
 
@@ -168,16 +181,14 @@ Result<int> update_command(const Invocation& call) {
   std::vector<flags::Flag> all = resource_flags(from_flags);
   all.push_back(with_letter('r', flags::text("resources", "FILE", "as JSON; - is stdin", file)));
   std::string id = TRY(call.parse(all))[0];
+  // Read before the lock is taken, since standard input may take any time.
+  Config config = TRY(TRY(Container::open(call.root, id)).config());
   cgroups::Resources from_file =
-      file.empty() ? cgroups::Resources() : TRY(read_resources_file(file));
+      file.empty() ? cgroups::Resources() : TRY(read_resources_file(file, config));
 
   Container container = TRY(open_locked(call, id));
   if (container.status() == Status::kStopped) return not_running(container);
-  // Engines send the rules again with every update.
-  if (!from_file.devices.empty() &&
-      from_file.devices != TRY(container.config()).resources.devices) {
-    return fail("linux.resources.devices: cannot change once the container exists");
-  }
+  warn_of_new_rules(from_file.devices, config);
   TRY(container.record.group.update_limits({from_file, from_flags}));
   return 0;
 }

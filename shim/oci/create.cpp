@@ -9,13 +9,13 @@
 #include "cgroups/systemd.h"
 #include "shim/oci/commands.h"
 #include "shim/oci/devices.h"
+#include "shim/oci/errands.h"
 #include "shim/oci/foreground.h"
 #include "shim/oci/hooks.h"
 #include "shim/oci/init.h"
 #include "shim/oci/labels.h"
 #include "shim/oci/launch.h"
 #include "shim/oci/log.h"
-#include "shim/oci/mounts.h"
 #include "shim/oci/namespaces.h"
 
 namespace brood::oci {
@@ -24,6 +24,7 @@ namespace {
 struct Request : LaunchOptions {
   std::string id;
   std::string bundle = ".";
+  std::string config = "config.json";
   bool no_pivot = false;
   bool no_new_keyring = false;
   bool systemd_cgroup = false;
@@ -54,6 +55,7 @@ class Creation {
   Result<int> carry_out(const Payload& payload) {
     TRY(record_intent());
     Child child = TRY(start_init(payload));
+    serve_errands(child, config_, payload.process);
     TRY(furnish(child));
     Fd terminal = TRY(take_terminal(child, payload.process, request_));
     give_away_pipes(child, config_, payload.process);
@@ -73,7 +75,7 @@ class Creation {
     container_.unlock();
     if (request_.starts) {
       TRY(await_exec(child.channel(), config_, container_, child.pid()));
-      run_hooks_and_warn(config_, kPoststart, container_, Status::kRunning);
+      TRY(run_poststart_hooks(config_, container_));
     }
     child.let_go();
     return foreground ? foreground->attend(child) : 0;
@@ -156,12 +158,6 @@ class Creation {
     return start_child(birth, plan.payload.process);
   }
 
-  Result<Fd> map_source(const Mount& mount, pid_t pid) const {
-    Fd ids = TRY(mount.maps.empty() ? open_file(fmt::format("/proc/{}/ns/user", pid), O_RDONLY)
-                                    : make_user_namespace(mount.maps));
-    return clone_mapped_source(mount, ids.get());
-  }
-
   // Everything that the child waits for before it builds its root.
   Result<> furnish(Child& child) {
     if ((config_.namespaces.fresh & CLONE_NEWUSER) != 0) {
@@ -176,11 +172,6 @@ class Creation {
     // Nobody else can set rules, nor make a node, nor open one that the host's modes forbid.
     if (is_host_root()) {
       TRY(context(group_.restrict_devices(device_rules(config_)), "linux.resources.devices"));
-    }
-    for (const Mount& mount : config_.mounts) {
-      if (mount.idmap == Mount::Reach::kNone) continue;
-      given.mapped_trees.push_back(
-          TRY(context(map_source(mount, child.pid()), "mounts: {}", mount.destination)));
     }
     TRY(child.proceed(std::move(given)));
     return container_.save_config(config_);
@@ -217,6 +208,7 @@ Result<int> create(const Invocation& call, Request& request, std::vector<flags::
   all.insert(
       all.end(),
       {with_letter('b', flags::text("bundle", "FOLDER", "where config.json is", request.bundle)),
+       with_letter('f', flags::text("config", "FILE", "its name there", request.config)),
        flags::toggle("no-pivot", "use chroot, for a host that runs from a ramdisk",
                      request.no_pivot),
        flags::toggle("no-new-keyring", "keep the caller's session keyring",
@@ -225,7 +217,7 @@ Result<int> create(const Invocation& call, Request& request, std::vector<flags::
   request.systemd_cgroup = call.systemd_cgroup;
 
   std::string bundle = TRY(context(real_path(request.bundle), "--bundle"));
-  Config config = TRY(read_config(join_path(bundle, "config.json"), bundle));
+  Config config = TRY(read_config(join_path(bundle, request.config), bundle));
   if (request.starts && !config.process) return fail("process: is missing");
   Process process = config.process.value_or(Process());
   TRY(request.check_terminal(process));

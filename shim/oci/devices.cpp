@@ -7,6 +7,7 @@
 
 #include "base/files.h"
 #include "base/paths.h"
+#include "shim/oci/errands.h"
 #include "shim/sandbox/mounts.h"
 
 namespace brood::oci {
@@ -48,18 +49,44 @@ Result<> bind_from_host(int root, const Device& device) {
   return sandbox::attach(node.get(), root, device.path);
 }
 
-Result<> make_device(int root, int folder, const Device& device, bool may_cover) {
+// Older kernels copy only from a mount that is attached, so it spends a moment over the host's
+// /dev.
+Result<> bind_from_holder(int root, const Device& device, int holder) {
+  TRY(check(move_mount(holder, "", AT_FDCWD, "/dev", MOVE_MOUNT_F_EMPTY_PATH), "mount the node"));
+  Fd node = TRY(sandbox::clone_tree(holder, kDeviceName, 0));
+  TRY(check(umount2("/dev", MNT_DETACH), "mount the node"));
+  return sandbox::attach(node.get(), root, device.path);
+}
+
+enum class Made : uint8_t { kYes, kNotPermitted, kOtherFileIsThere };
+
+Result<Made> make_node(int folder, const Device& device) {
   std::string name = name_of(device.path);
   if (mknodat(folder, name.c_str(), device.mode, device.number) == 0) {
-    if (device.uid == 0 && device.gid == 0) return {};
+    if (device.uid == 0 && device.gid == 0) return Made::kYes;
     TRY(check(fchownat(folder, name.c_str(), device.uid, device.gid, AT_SYMLINK_NOFOLLOW),
               "chown"));
-    return {};
+    return Made::kYes;
   }
-  if (errno == EPERM) return bind_from_host(root, device);  // as in any user namespace
+  if (errno == EPERM) return Made::kNotPermitted;  // as in any user namespace
   if (errno != EEXIST) return fail_errno("mknod");
-  if (is_device(folder, name, AT_SYMLINK_NOFOLLOW, device)) return {};
-  return may_cover ? bind_from_host(root, device) : fail("another file is there already");
+  if (is_device(folder, name, AT_SYMLINK_NOFOLLOW, device)) return Made::kYes;
+  // What the configuration has mounted there takes the node's place.
+  struct statx info {};
+  TRY(check(statx(folder, name.c_str(), AT_SYMLINK_NOFOLLOW, 0, &info), "stat"));
+  return (info.stx_attributes & STATX_ATTR_MOUNT_ROOT) != 0 ? Made::kYes : Made::kOtherFileIsThere;
+}
+
+Result<> make_listed_device(int root, const Config& config, size_t index,
+                            const RuntimeChannel& runtime) {
+  const Device& device = config.devices[index];
+  Fd folder = TRY(sandbox::make_in_root(root, parent_of(device.path), sandbox::Node::kFolder));
+  Made made = TRY(make_node(folder.get(), device));
+  if (made == Made::kOtherFileIsThere) return fail("another file is there already");
+  // A bind of /dev/ptmx would not find its terminals. The usual symlink does.
+  if (made == Made::kYes || device.path == "/dev/ptmx") return {};
+  Result<Fd> holder = ask(runtime, Errand::kMakeDevice, index);
+  return holder ? bind_from_holder(root, device, holder->get()) : bind_from_host(root, device);
 }
 
 }  // namespace
@@ -81,14 +108,14 @@ std::vector<DeviceRule> device_rules(const Config& config) {
   return rules;
 }
 
-Result<> populate_dev(int root, const Config& config) {
-  for (const Device& device : config.devices) {
-    Fd folder = TRY(sandbox::make_in_root(root, parent_of(device.path), sandbox::Node::kFolder));
-    TRY(context(make_device(root, folder.get(), device, false), "linux.devices: {}", device.path));
+Result<> populate_dev(int root, const Config& config, const RuntimeChannel& runtime) {
+  for (size_t index = 0; index < config.devices.size(); ++index) {
+    TRY(context(make_listed_device(root, config, index, runtime), "linux.devices: {}",
+                config.devices[index].path));
   }
   // What is bound from the host is the host's to fill.
   if (std::ranges::any_of(config.mounts, [](const Mount& mount) {
-        return mount.is_bind() && !mount.remount && mount.destination == "/dev";
+        return mount.has_source() && mount.destination == "/dev";
       })) {
     return {};
   }
@@ -96,7 +123,8 @@ Result<> populate_dev(int root, const Config& config) {
   for (const Standard& standard : kStandard) {
     if (std::ranges::count(config.devices, standard.path, &Device::path) > 0) continue;
     Device device{standard.path, S_IFCHR | 0666, makedev(standard.major, standard.minor)};
-    TRY(context(make_device(root, dev.get(), device, true), "{}", device.path));
+    if (TRY(context(make_node(dev.get(), device), "{}", device.path)) == Made::kYes) continue;
+    TRY(context(bind_from_host(root, device), "{}", device.path));
   }
   for (const auto& [name, target] : kSymlinks) {
     if (symlinkat(target, dev.get(), name) < 0 && errno != EEXIST) {

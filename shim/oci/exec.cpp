@@ -4,6 +4,7 @@
 #include "base/files.h"
 #include "base/text.h"
 #include "shim/oci/commands.h"
+#include "shim/oci/errands.h"
 #include "shim/oci/foreground.h"
 #include "shim/oci/labels.h"
 #include "shim/oci/launch.h"
@@ -100,6 +101,7 @@ Result<Process> choose_process(const Config& config, const Changes& changes, Wor
   if (process.apparmor_profile.empty()) process.apparmor_profile = first.apparmor_profile;
   if (process.selinux_label.empty()) process.selinux_label = first.selinux_label;
   if (process.rlimits.empty()) process.rlimits = first.rlimits;
+  if (!process.umask) process.umask = first.umask;
   if (!process.oom_score_adjust) process.oom_score_adjust = first.oom_score_adjust;
   if (!process.initial_cpus) process.initial_cpus = first.initial_cpus;
   if (!process.final_cpus) process.final_cpus = first.final_cpus;
@@ -112,7 +114,7 @@ Result<> approach(const Container& container, Payload& payload) {
   if (payload.process.initial_cpus) TRY(set_affinity(*payload.process.initial_cpus));
   TRY(label_next_exec(payload.process));
   std::string folder = fmt::format("/proc/{}", container.pid());
-  payload.keeps_groups = groups_are_fixed(folder);
+  payload.groups_are_fixed = groups_are_fixed(folder);
   Fd root = container.record.chrooted ? TRY(open_file(folder + "/root", O_PATH)) : Fd();
   int namespaces = TRY(foreign_namespaces(container.pid()));
   // If it still lives, what was read by its pid was not a stranger's.
@@ -125,6 +127,7 @@ Result<> live(const Config& config, const Payload& payload, RuntimeChannel& runt
   TRY(sandbox::write_pid(TRY(runtime.expect<message::Proceed>()).cgroups));
   const Process& process = payload.process;
   if (process.final_cpus) TRY(set_affinity(*process.final_cpus));
+  if (!process.final_cpus && !process.initial_cpus) reset_affinity();
   if ((config.namespaces.listed & CLONE_NEWUSER) != 0) {
     TRY(become_root_of_user_namespace(process.identity));
   }
@@ -167,6 +170,7 @@ Result<int> exec_command(const Invocation& call) {
               .kept_fds = payload.kept_fds,
               .life = [&](RuntimeChannel& runtime) { return live(config, payload, runtime); }};
   Child child = TRY(start_child(birth, process));
+  serve_errands(child, config, process);
   message::Proceed given;
   given.cgroups = TRY(admit(container, child));
   TRY(child.proceed(std::move(given)));

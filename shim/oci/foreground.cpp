@@ -22,9 +22,17 @@ Result<Foreground> Foreground::begin(Fd terminal) {
   TRY(set_nonblocking(terminal.get()));
   foreground.terminal_ = std::move(terminal);
   foreground.copy_size();
+  // A pipe or a file wants plain newlines. If they reach a screen later, its own terminal adds
+  // the carriage returns.
+  bool shows_output = isatty(STDOUT_FILENO) != 0;
+  if (termios modes{}; !shows_output && tcgetattr(foreground.terminal_.get(), &modes) == 0) {
+    modes.c_oflag &= ~ONLCR;
+    TRY(check(tcsetattr(foreground.terminal_.get(), TCSANOW, &modes), "set the terminal's modes"));
+  }
   if (termios modes{}; tcgetattr(STDIN_FILENO, &modes) == 0) {
     foreground.saved_modes_ = modes;
     cfmakeraw(&modes);
+    if (!shows_output) modes.c_oflag = foreground.saved_modes_->c_oflag;
     TRY(check(tcsetattr(STDIN_FILENO, TCSANOW, &modes), "put the terminal in raw mode"));
   }
   return foreground;

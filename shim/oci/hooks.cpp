@@ -100,6 +100,14 @@ Result<> run_hooks(const Config& config, Stage stage, const Container& container
   return {};
 }
 
+Result<> run_poststart_hooks(const Config& config, const Container& container) {
+  if (config.minor_version >= 3) {
+    return run_hooks(config, kPoststart, container, Status::kRunning, container.pid());
+  }
+  run_hooks_and_warn(config, kPoststart, container, Status::kRunning);
+  return {};
+}
+
 void run_hooks_and_warn(const Config& config, Stage stage, const Container& container,
                         Status status) {
   for (size_t index = 0; index < config.hooks[stage].size(); ++index) {

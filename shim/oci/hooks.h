@@ -10,6 +10,9 @@ namespace brood::oci {
 Result<> run_hooks(const Config& config, Stage stage, const Container& container, Status status,
                    pid_t pid);
 
+// From version 1.3 of the specification, one that fails is an error. Before, it was a warning.
+Result<> run_poststart_hooks(const Config& config, const Container& container);
+
 // Runs them all, whatever fails.
 void run_hooks_and_warn(const Config& config, Stage stage, const Container& container,
                         Status status);

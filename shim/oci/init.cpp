@@ -14,11 +14,11 @@
 namespace brood::oci {
 namespace {
 
-Result<> build_root(InitPlan& plan, const RuntimeChannel& runtime, std::vector<Fd> mapped_trees) {
+Result<> build_root(InitPlan& plan, const RuntimeChannel& runtime) {
   const Config& config = plan.config;
   const Process& process = plan.payload.process;
-  Root root(config, plan.container.record.group);
-  TRY(root.open(std::move(mapped_trees)));
+  Root root(config, plan.container.record.group, runtime);
+  TRY(root.open());
   if ((config.namespaces.listed & CLONE_NEWUSER) != 0) {
     TRY(become_root_of_user_namespace(process.identity));
   }
@@ -39,7 +39,7 @@ Result<> build_root(InitPlan& plan, const RuntimeChannel& runtime, std::vector<F
 
   // The last uses of the host's /proc. The container's may be anything that the image likes.
   TRY(label_next_exec(process));
-  plan.payload.keeps_groups = groups_are_fixed("/proc/self");
+  plan.payload.groups_are_fixed = groups_are_fixed("/proc/self");
   TRY(root.seal());
   if (plan.mount_namespace >= 0) return root.carry_into(plan.mount_namespace);
   return plan.pivot ? root.pivot() : root.move_over_host_root();
@@ -71,11 +71,12 @@ Result<> run_init(InitPlan plan, RuntimeChannel& runtime) {
 
   // Before the root, whose memory is the container's, and before the namespace that starts there.
   TRY(sandbox::write_pid(std::exchange(given.cgroups, {})));
+  reset_affinity();
   if ((plan.config.namespaces.fresh & CLONE_NEWCGROUP) != 0) {
     TRY(check(unshare(CLONE_NEWCGROUP), "make a cgroup namespace"));
   }
   TRY(hide_from_container());
-  TRY(build_root(plan, runtime, std::move(given.mapped_trees)));
+  TRY(build_root(plan, runtime));
 
   if (plan.start_socket >= 0) plan.payload.kept_fds.push_back(plan.start_socket);
   return become_payload(plan.config, plan.payload, runtime,

@@ -14,13 +14,9 @@ namespace {
 
 constexpr const char* kOomScore = "/proc/self/oom_score_adj";
 
-// One that is not open would be taken by a descriptor of the runtime's own.
-Result<> take_preserved_fds(std::string_view text, int& count) {
+Result<> take_count(std::string_view text, int& count) {
   count = to_number<int>(text).value_or(-1);
   if (count < 0) return fail("'{}' is not a count", printable(text));
-  for (int index = 0; index < count; ++index) {
-    if (fcntl(3 + index, F_GETFD) != 0) return fail("descriptor {} is not open", 3 + index);
-  }
   return {};
 }
 
@@ -43,7 +39,7 @@ std::vector<flags::Flag> LaunchOptions::flags() {
           flags::text("console-socket", "SOCKET", "where to send the terminal's master",
                       console_socket),
           {"preserve-fds", "N", "pass on N descriptors after standard error",
-           [this](std::string_view text) { return take_preserved_fds(text, preserved_fds); }}};
+           [this](std::string_view text) { return take_count(text, preserved_fds); }}};
 }
 
 Result<> LaunchOptions::check_terminal(const Process& process) const {
@@ -98,7 +94,7 @@ Result<std::vector<sandbox::PidFile>> admit(const Container& container, const Ch
 
 void give_away_pipes(const Child& child, const Config& config, const Process& process) {
   std::optional<uid_t> owner = process.identity.uid;
-  if ((config.namespaces.listed & CLONE_NEWUSER) != 0) owner = outer_uid(child.pid(), *owner);
+  if ((config.namespaces.listed & CLONE_NEWUSER) != 0) owner = outer_id(child.pid(), "uid", *owner);
   if (process.terminal || !owner || owner == geteuid()) return;
   for (int fd = 0; fd < 3; ++fd) {
     struct stat info {};

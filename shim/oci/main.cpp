@@ -1,5 +1,7 @@
 // brood-oci: an OCI runtime with runc's command line. It needs no daemon, and has the privilege of
 // its caller.
+#include <sys/stat.h>
+
 #include <csignal>
 
 #include "base/files.h"
@@ -87,6 +89,12 @@ Result<int> dispatch(flags::Arguments argv, int& failure_code) {
                 flags::text("log-format", "FORMAT", "text or json", log_format),
                 flags::toggle("systemd-cgroup", "have systemd make the cgroup",
                               call.systemd_cgroup),
+                {"cgroup-manager", "NAME", "cgroupfs, or systemd for the same",
+                 [&call](std::string_view name) -> Result<> {
+                   call.systemd_cgroup = name == "systemd";
+                   if (call.systemd_cgroup || name == "cgroupfs") return {};
+                   return fail("must be cgroupfs or systemd");
+                 }},
                 flags::text("rootless", "WHEN", "accepted for engines; it is detected", unused),
                 flags::toggle("debug", "accepted for engines; it adds nothing", debug),
                 with_letter('v', flags::toggle("version", "print the version", version))},
@@ -105,7 +113,10 @@ Result<int> dispatch(flags::Arguments argv, int& failure_code) {
 
   const Command& command = *TRY(find_command(words[0]));
   failure_code = command.failure_code;
-  if (command.enters_container) TRY(run_from_read_only_binary(argv.data()));
+  if (command.enters_container) {
+    TRY(run_from_read_only_binary(argv.data()));
+    umask(022);  // for the container's cgroups, and for its process unless that names another
+  }
   // A caller that ignores SIGCHLD would have the kernel throw away the exit codes.
   signal(SIGCHLD, SIG_DFL);
   if (call.root.empty()) call.root = default_root();

@@ -10,7 +10,9 @@
 #include "base/paths.h"
 #include "base/probe.h"
 #include "base/text.h"
+#include "shim/oci/errands.h"
 #include "shim/oci/labels.h"
+#include "shim/oci/namespaces.h"
 #include "shim/sandbox/mounts.h"
 
 namespace brood::oci {
@@ -59,8 +61,32 @@ Result<Fd> mount_the_old_way(int root, const Mount& mount, Words settings) {
   return tree;
 }
 
-Result<Fd> mount_filesystem(int root, const Config& config, const Mount& mount,
-                            bool stay_writable) {
+Result<Fd> bind_from(const std::string& source, int root, const std::string& target,
+                     const Mount& mount) {
+  Fd tree = TRY(sandbox::clone_tree(AT_FDCWD, source, mount.attributes.value & ~MOUNT_ATTR__ATIME));
+  TRY(sandbox::attach(tree.get(), root, target));
+  return tree;
+}
+
+// For a user namespace that does not own the namespace which the file system would show.
+Result<Fd> mount_unowned(const Site& site, const Mount& mount, Error refusal) {
+  if (Result<Fd> tree = ask(site.runtime, Errand::kMountJoined, mount.index)) {
+    TRY(sandbox::attach(tree->get(), site.root, mount.destination));
+    return tree;
+  }
+  if (mount.type != "sysfs" || !mount.is_read_only()) return Failure(std::move(refusal));
+  // The host's own will do, but a new one would not have shown its cgroups.
+  Mount read_only = mount;
+  read_only.attributes.value |= MOUNT_ATTR_RDONLY;
+  Fd tree = TRY(bind_from("/sys", site.root, mount.destination, read_only));
+  Fd cover = TRY(make_empty_folder());
+  TRY(sandbox::attach(cover.get(), tree.get(), "/fs/cgroup"));
+  return tree;
+}
+
+Result<Fd> mount_filesystem(const Site& site, const Mount& mount, bool stay_writable) {
+  int root = site.root;
+  const Config& config = site.config;
   Words settings = mount.settings;
   if (!mount.source.empty()) settings.push_back("source=" + mount.source);
   uint64_t attributes = mount.attributes.value;
@@ -94,17 +120,14 @@ Result<Fd> mount_filesystem(int root, const Config& config, const Mount& mount,
   if (mount.type != "tmpfs" && std::ranges::any_of(settings, is_too_long)) {
     return mount_the_old_way(root, mount, settings);
   }
-  Fd tree = TRY(sandbox::new_filesystem(mount.type, settings, attributes));
+  Result<Fd> made = sandbox::new_filesystem(mount.type, settings, attributes);
+  if (!made && made.error().code == EPERM && is_kernels && !is_host_root()) {
+    return mount_unowned(site, mount, made.error());
+  }
+  Fd tree = TRY(std::move(made));
   if (mount.copy_up && covered) TRY(context(copy_up(covered.get(), tree.get()), "tmpcopyup"));
   if (mount.type == "tmpfs" && read_only && !stay_writable) TRY(make_read_only(tree.get()));
   TRY(sandbox::attach(tree.get(), root, mount.destination));
-  return tree;
-}
-
-Result<Fd> bind_cgroup(int root, const std::string& source, const std::string& target,
-                       const Mount& mount) {
-  Fd tree = TRY(sandbox::clone_tree(AT_FDCWD, source, mount.attributes.value & ~MOUNT_ATTR__ATIME));
-  TRY(sandbox::attach(tree.get(), root, target));
   return tree;
 }
 
@@ -127,36 +150,36 @@ Result<> check_cgroup2_options(const Words& settings) {
 }
 
 // Only a cgroup namespace has a new mount to show. Without one, the runtime's own mount will do.
-Result<Fd> mount_unified(int root, const Config& config, Mount mount) {
+Result<Fd> mount_unified(const Site& site, Mount mount) {
   mount.type = "cgroup2";
   bool may_mount = !is_in_initial_cgroup_namespace();
-  if (!may_mount || (config.namespaces.listed & CLONE_NEWCGROUP) == 0) {
+  if (!may_mount || (site.config.namespaces.listed & CLONE_NEWCGROUP) == 0) {
     for (const char* name : {".", "unified"}) {
       std::string source = join_path(cgroups::kMountPoint, name);
       if (!TRY(is_on_filesystem(source, CGROUP2_SUPER_MAGIC))) continue;
       TRY(check_cgroup2_options(mount.settings));
-      return bind_cgroup(root, source, mount.destination, mount);
+      return bind_from(source, site.root, mount.destination, mount);
     }
   }
-  if (may_mount) return mount_filesystem(root, config, mount, false);
+  if (may_mount) return mount_filesystem(site, mount, false);
   return fail("cgroup2 needs a cgroup namespace, since the host has none under {} to bind",
               cgroups::kMountPoint);
 }
 
 // The type "cgroup" stands for whatever the host has under /sys/fs/cgroup.
-Result<Fd> mount_cgroups(int root, const Config& config, const cgroups::ContainerGroup& group,
-                         const Mount& mount) {
+Result<Fd> mount_cgroups(const Site& site, const Mount& mount) {
+  const cgroups::ContainerGroup& group = site.group;
   if (group.places.empty() || group.is_v2()) {
-    if (TRY(cgroups::host_is_v2())) return mount_unified(root, config, mount);
-    return bind_cgroup(root, cgroups::kMountPoint, mount.destination, mount);
+    if (TRY(cgroups::host_is_v2())) return mount_unified(site, mount);
+    return bind_from(cgroups::kMountPoint, site.root, mount.destination, mount);
   }
   Mount frame{.destination = mount.destination, .type = "tmpfs", .source = "tmpfs"};
   frame.attributes = mount.attributes;
   frame.settings = {"mode=755"};
-  Fd top = TRY(mount_filesystem(root, config, frame, true));
+  Fd top = TRY(mount_filesystem(site, frame, true));
   for (const cgroups::Place& place : group.places) {
     std::string name = name_of(place.mount);
-    TRY(bind_cgroup(top.get(), place.path, "/" + name, mount));
+    TRY(bind_from(place.path, top.get(), "/" + name, mount));
     for (std::string_view alias : split(name, ',')) {
       if (alias == name) continue;
       TRY(check(symlinkat(name.c_str(), top.get(), std::string(alias).c_str()), "link {}", alias));
@@ -180,8 +203,8 @@ Result<Fd> remount(int root, const Mount& mount) {
   return target;
 }
 
-Result<Fd> bind(int root, const Mount& mount, Fd source) {
-  Fd tree = source ? std::move(source) : TRY(clone_source(mount));
+Result<Fd> bind(int root, const Mount& mount, int source) {
+  Fd tree = TRY(duplicate(source));
   TRY(set_attributes(tree.get(), mount.attributes, false));
   TRY(sandbox::attach(tree.get(), root, mount.destination));
   return tree;
@@ -189,33 +212,34 @@ Result<Fd> bind(int root, const Mount& mount, Fd source) {
 
 }  // namespace
 
-Result<Fd> clone_source(const Mount& mount) {
-  unsigned depth = mount.bind == Reach::kWholeTree ? AT_RECURSIVE : 0;
-  return own(open_tree(AT_FDCWD, mount.source.c_str(), OPEN_TREE_CLONE | OPEN_TREE_CLOEXEC | depth),
-             "bind {}", mount.source);
-}
-
-Result<Fd> clone_mapped_source(const Mount& mount, int user_namespace) {
-  Fd tree = TRY(clone_source(mount));
-  TRY(change(tree.get(),
-             {.attr_set = MOUNT_ATTR_IDMAP, .userns_fd = static_cast<uint64_t>(user_namespace)},
-             mount.idmap == Reach::kWholeTree, "map the ids of " + mount.source));
+Result<Fd> clone_source(const Mount& mount, const RuntimeChannel& runtime) {
+  Result<Fd> found = find_on_host(mount.source, runtime, Errand::kFindSource, mount.index);
+  if (!found) return Failure(Error{"bind " + found.error().message, found.error().code});
+  unsigned flags = OPEN_TREE_CLONE | OPEN_TREE_CLOEXEC | AT_EMPTY_PATH |
+                   (mount.bind == Reach::kWholeTree ? AT_RECURSIVE : 0);
+  Fd tree = TRY(own(open_tree(found->get(), "", flags), "bind {}", mount.source));
+  if (mount.idmap != Reach::kNone) TRY(ask(runtime, Errand::kMapIds, mount.index, tree.get()));
   return tree;
 }
 
+Result<> set_id_maps(int tree, const Mount& mount, int user_namespace) {
+  return change(tree,
+                {.attr_set = MOUNT_ATTR_IDMAP, .userns_fd = static_cast<uint64_t>(user_namespace)},
+                mount.idmap == Reach::kWholeTree, "map the ids of " + mount.source);
+}
+
 bool propagates_out(const Config& config, const Mount& mount) {
-  return (config.root_propagation & MS_SHARED) != 0 && mount.is_bind() && !mount.remount &&
+  return (config.root_propagation & MS_SHARED) != 0 && mount.has_source() &&
          !mount.propagation.empty() && (mount.propagation.back() & MS_SHARED) != 0;
 }
 
-Result<Fd> add_mount(int root, const Config& config, const cgroups::ContainerGroup& group,
-                     const Mount& mount, Fd source, bool stay_writable) {
+Result<Fd> add_mount(const Site& site, const Mount& mount, int source, bool stay_writable) {
   bool is_cgroups = mount.type == "cgroup" && mount.settings.empty();
-  Fd tree = TRY(mount.remount             ? remount(root, mount)
-                : mount.is_bind()         ? bind(root, mount, std::move(source))
-                : mount.type == "cgroup2" ? mount_unified(root, config, mount)
-                : is_cgroups              ? mount_cgroups(root, config, group, mount)
-                                          : mount_filesystem(root, config, mount, stay_writable));
+  Fd tree = TRY(mount.remount             ? remount(site.root, mount)
+                : mount.is_bind()         ? bind(site.root, mount, source)
+                : mount.type == "cgroup2" ? mount_unified(site, mount)
+                : is_cgroups              ? mount_cgroups(site, mount)
+                                          : mount_filesystem(site, mount, stay_writable));
   TRY(set_attributes(tree.get(), mount.recursive_attributes, true));
   for (int type : mount.propagation) TRY(set_propagation(tree.get(), type));
   return tree;
@@ -223,6 +247,14 @@ Result<Fd> add_mount(int root, const Config& config, const cgroups::ContainerGro
 
 Result<> make_read_only(int mount) {
   return change(mount, {.attr_set = MOUNT_ATTR_RDONLY}, false, "make it read-only");
+}
+
+Result<> make_writable(int mount) {
+  return change(mount, {.attr_clr = MOUNT_ATTR_RDONLY}, false, "make it writable");
+}
+
+Result<Fd> make_empty_folder() {
+  return sandbox::new_filesystem("tmpfs", {"source=tmpfs", "mode=755", "ro"}, MOUNT_ATTR_RDONLY);
 }
 
 Result<> set_propagation(int mount, int type) {

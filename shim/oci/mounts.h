@@ -3,28 +3,39 @@
 #pragma once
 
 #include "cgroups/container.h"
+#include "shim/oci/child.h"
 #include "shim/oci/config.h"
 
 namespace brood::oci {
 
-// A detached copy of a bind mount's source.
-Result<Fd> clone_source(const Mount& mount);
+// Where mounts go, and what they may need.
+struct Site {
+  int root;
+  const Config& config;
+  const cgroups::ContainerGroup& group;
+  const RuntimeChannel& runtime;
+};
 
-// The same with the id maps of `user_namespace`. It takes privilege over the source's file system,
-// so the runtime does it for the container.
-Result<Fd> clone_mapped_source(const Mount& mount, int user_namespace);
+// A detached copy of a bind mount's source, with its id maps.
+Result<Fd> clone_source(const Mount& mount, const RuntimeChannel& runtime);
+
+// Takes privilege over the source's file system, so the runtime does it for the container.
+Result<> set_id_maps(int tree, const Mount& mount, int user_namespace);
 
 // Whether what the container mounts beneath it is to appear on the host.
 bool propagates_out(const Config& config, const Mount& mount);
 
-// `source` is the copy of a bind's source, if that has been made already. Returns the new mount,
-// which is left writable if `stay_writable`.
-Result<Fd> add_mount(int root, const Config& config, const cgroups::ContainerGroup& group,
-                     const Mount& mount, Fd source, bool stay_writable);
+// `source` is the copy of a bind's source. Returns the new mount, which is left writable if
+// `stay_writable`.
+Result<Fd> add_mount(const Site& site, const Mount& mount, int source, bool stay_writable);
 
 Result<> make_read_only(int mount);
+Result<> make_writable(int mount);
 // `type` is MS_SHARED or one of its kin, perhaps with MS_REC.
 Result<> set_propagation(int mount, int type);
+
+// A detached mount that is read-only and holds nothing.
+Result<Fd> make_empty_folder();
 
 // Copies what the folder `from` holds into the folder `to`, and follows no symlink.
 Result<> copy_up(int from, int to);

@@ -62,7 +62,13 @@ Result<> write_sysctls(const Config& config) {
   Result<Fd> proc = sandbox::new_filesystem("proc", {}, 0);
   Fd folder = TRY(proc ? std::move(proc) : open_file("/proc", O_PATH));
   for (const auto& [path, text] : config.sysctls) {
-    TRY(context(write_file_at(folder.get(), "sys/" + path, text + '\n'), "linux.sysctl"));
+    // Only the host's root may write to these two files.
+    if (path == "kernel/hostname" || path == "kernel/domainname") {
+      auto* set_name = path == "kernel/hostname" ? sethostname : setdomainname;
+      TRY(check(set_name(text.data(), text.size()), "linux.sysctl: {}", path));
+    } else {
+      TRY(context(write_file_at(folder.get(), "sys/" + path, text + '\n'), "linux.sysctl"));
+    }
   }
   return {};
 }
@@ -124,15 +130,15 @@ Result<Fd> make_user_namespace(const IdMaps& maps) {
   return open_file(fmt::format("/proc/{}/ns/user", holder.pid()), O_RDONLY);
 }
 
-std::optional<uid_t> outer_uid(pid_t process, uid_t uid) {
-  std::string map = read_file(fmt::format("/proc/{}/uid_map", process)).value_or("");
+std::optional<id_t> outer_id(pid_t process, std::string_view kind, id_t id) {
+  std::string map = read_file(fmt::format("/proc/{}/{}_map", process, kind)).value_or("");
   for (std::string_view line : split(map, '\n')) {
     std::vector<uint32_t> range;
     for (std::string_view word : split(line, ' ')) {
       if (auto number = to_number<uint32_t>(word)) range.push_back(*number);
     }
-    if (range.size() == 3 && uid >= range[0] && uid - range[0] < range[2]) {
-      return range[1] + (uid - range[0]);
+    if (range.size() == 3 && id >= range[0] && id - range[0] < range[2]) {
+      return range[1] + (id - range[0]);
     }
   }
   return std::nullopt;

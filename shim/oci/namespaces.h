@@ -28,8 +28,8 @@ Result<> write_id_maps(pid_t process, const IdMaps& maps);
 // A user namespace that has `maps`, and no process.
 Result<Fd> make_user_namespace(const IdMaps& maps);
 
-// What `uid` in the user namespace of `process` is to the caller.
-std::optional<uid_t> outer_uid(pid_t process, uid_t uid);
+// What `id` in the user namespace of `process` is to the caller. `kind` is "uid" or "gid".
+std::optional<id_t> outer_id(pid_t process, std::string_view kind, id_t id);
 
 // ---- In the go-between ----
 

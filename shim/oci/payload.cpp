@@ -11,6 +11,7 @@
 #include "base/files.h"
 #include "base/paths.h"
 #include "base/text.h"
+#include "shim/oci/errands.h"
 #include "shim/oci/log.h"
 #include "shim/sandbox/mounts.h"
 #include "shim/sandbox/specialize.h"
@@ -42,6 +43,8 @@ Result<> plan_capabilities(const Config& config, Payload& payload) {
   narrow(sets.permitted, held, "permitted", "the runtime lacks it");
   narrow(sets.effective, sets.permitted.bits, "effective", "it is not permitted");
   narrow(sets.inheritable, wanted.bounding.bits, "inheritable", "it is not in the bounding set");
+  // Buildah lists ambient capabilities and no inheritable ones for every step, and means none.
+  if (sets.inheritable.bits == 0) sets.ambient = {};
   narrow(sets.ambient, sets.permitted.bits & sets.inheritable.bits, "ambient",
          "it is not both permitted and inheritable");
   payload.bounding_set = wanted.bounding;
@@ -105,7 +108,7 @@ std::vector<unsigned long> to_mask(const cgroups::CpuSet& set) {
 }
 
 // What only containers have, and what needs privilege that the steps are about to drop.
-Result<> plan_attributes(const Config& config, Payload& payload) {
+Result<> plan_attributes(const Config& config, Payload& payload, const RuntimeChannel& runtime) {
   Process& process = payload.process;
   if (payload.new_keyring) TRY(sandbox::leave_session_keyring());
   if (config.personality) TRY(check(personality(*config.personality), "linux.personality"));
@@ -114,12 +117,12 @@ Result<> plan_attributes(const Config& config, Payload& payload) {
                       policy->nodes.size()),
               "linux.memoryPolicy"));
   }
-  if (process.scheduler) {
-    TRY(check(syscall(SYS_sched_setattr, 0, &*process.scheduler, 0), "process.scheduler"));
-  }
-  if (payload.keeps_groups && std::ranges::any_of(process.identity.groups, [&](gid_t gid) {
-        return gid != process.identity.gid;
-      })) {
+  Result<> scheduled = set_scheduler(0, process);
+  if (!scheduled && scheduled.error().code != EPERM) return scheduled;
+  if (!scheduled) TRY(ask(runtime, Errand::kSetScheduler));
+  if (payload.groups_are_fixed && !config.keeps_callers_groups &&
+      std::ranges::any_of(process.identity.groups,
+                          [&](gid_t gid) { return gid != process.identity.gid; })) {
     return fail("process.user.additionalGids: this user namespace does not let groups change");
   }
 
@@ -143,7 +146,6 @@ void describe(const Payload& payload, sandbox::Specialization& job) {
   job.kept_fds = payload.kept_fds;
   job.keeps_stdio = true;
 
-  job.keeps_groups = payload.keeps_groups;
   job.preparation.bounding_set = payload.bounding_set;
   job.preparation.no_new_privileges = process.no_new_privileges;
   job.launch.rlimits = process.rlimits;
@@ -166,7 +168,10 @@ void describe(const Payload& payload, sandbox::Specialization& job) {
 Result<Payload> plan_payload(const Config& config, const Process& process, int preserved_fds) {
   Payload payload{.process = process};
   payload.process.env = without_repeats(process.env);
-  for (int fd = 3; fd < 3 + preserved_fds; ++fd) payload.kept_fds.push_back(fd);
+  // There may be gaps. The runtime's own descriptors fill them, but those are close-on-exec.
+  for (int fd = 3, last = std::min(preserved_fds, getdtablesize()) + 2; fd <= last; ++fd) {
+    if (fcntl(fd, F_GETFD) == 0) payload.kept_fds.push_back(fd);
+  }
   TRY(plan_capabilities(config, payload));
   payload.filter = TRY(compile_filter(config, payload.bounding_set));
   return payload;
@@ -190,16 +195,26 @@ Result<> set_affinity(const cgroups::CpuSet& cpus) {
   return {};
 }
 
+// A runtime that is itself under a filter may be refused this, which confines nothing less.
+void reset_affinity() { std::ignore = set_affinity(cgroups::CpuSet().set()); }
+
+Result<> set_scheduler(pid_t pid, const Process& process) {
+  if (!process.scheduler) return {};
+  TRY(check(syscall(SYS_sched_setattr, pid, &*process.scheduler, 0), "process.scheduler"));
+  return {};
+}
+
 Result<> become_payload(const Config& config, Payload payload, RuntimeChannel& runtime,
                         const std::function<Result<>()>& await_start) {
   const Process& process = payload.process;
-  TRY(plan_attributes(config, payload));
+  TRY(plan_attributes(config, payload, runtime));
   std::vector<char*> argv = c_strings(process.args);
   std::vector<char*> envp = c_strings(process.env);
   std::string program;
 
   auto& job = *new sandbox::Specialization();
   describe(payload, job);
+  job.keeps_groups = payload.groups_are_fixed || config.keeps_callers_groups;
   job.kept_fds.push_back(runtime.fd());
   job.await_start = [&]() -> Result<> {
     TRY(hide_from_container());  // a change of ids may have undone it

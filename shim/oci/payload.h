@@ -14,7 +14,7 @@ struct Payload {
   std::optional<sandbox::FilterProgram> filter;
   std::vector<int> kept_fds;  // besides stdio and the channel
   bool new_keyring = true;
-  bool keeps_groups = false;
+  bool groups_are_fixed = false;
   bool reports_exec = false;  // a failed exec is the runtime's error, not the payload's
 };
 
@@ -33,5 +33,10 @@ Result<> become_payload(const Config& config, Payload payload, RuntimeChannel& r
                         const std::function<Result<>()>& await_start);
 
 Result<> set_affinity(const cgroups::CpuSet& cpus);
+// Lets the caller run on every CPU of its cgroup, wherever the engine was pinned.
+void reset_affinity();
+
+// `pid` 0 is the caller.
+Result<> set_scheduler(pid_t pid, const Process& process);
 
 }  // namespace brood::oci

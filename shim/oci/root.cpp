@@ -2,11 +2,15 @@
 
 #include <mntent.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
+
+#include <algorithm>
 
 #include "base/files.h"
 #include "base/paths.h"
 #include "base/probe.h"
 #include "shim/oci/devices.h"
+#include "shim/oci/errands.h"
 #include "shim/oci/mounts.h"
 #include "shim/sandbox/mounts.h"
 
@@ -34,7 +38,7 @@ Result<Fd> make_mask(int target) {
   struct stat info {};
   TRY(check(fstat(target, &info), "stat"));
   if (!S_ISDIR(info.st_mode)) return sandbox::clone_tree(AT_FDCWD, "/dev/null", MOUNT_ATTR_RDONLY);
-  return sandbox::new_filesystem("tmpfs", {"source=tmpfs", "mode=755", "ro"}, MOUNT_ATTR_RDONLY);
+  return make_empty_folder();
 }
 
 Result<Fd> read_only_copy(int target) { return sandbox::clone_tree(target, "", MOUNT_ATTR_RDONLY); }
@@ -71,55 +75,79 @@ Result<> hide_hosts_proc_and_sysfs(const std::string& root) {
   return {};
 }
 
-}  // namespace
-
-Result<> Root::clone_sources(bool only_shared) {
-  for (size_t i = 0; i < sources_.size(); ++i) {
-    const Mount& mount = config_.mounts[i];
-    if (sources_[i] || !mount.is_bind() || mount.remount) continue;
-    if (only_shared && !propagates_out(config_, mount)) continue;
-    sources_[i] = TRY(context(clone_source(mount), "mounts[{}]", i));
-  }
-  return {};
+bool is_inside(const Mount& mount, const std::string& destination) {
+  return mount.destination != destination && is_within(mount.destination, destination);
 }
 
-Result<> Root::open(std::vector<Fd> mapped_trees) {
-  size_t next = 0;
+bool is_writable(int tree) {
+  struct statvfs info {};
+  return fstatvfs(tree, &info) == 0 && (info.f_flag & ST_RDONLY) == 0;
+}
+
+}  // namespace
+
+Result<> Root::open() {
+  // Only these stay peers of the host's mounts.
   for (const Mount& mount : config_.mounts) {
     Fd& source = sources_.emplace_back();
-    if (mount.idmap == Mount::Reach::kNone) continue;
-    source = std::move(mapped_trees.at(next++));
-    if (!propagates_out(config_, mount)) TRY(set_propagation(source.get(), MS_SLAVE | MS_REC));
+    if (!propagates_out(config_, mount)) continue;
+    source = TRY(context(clone_source(mount, runtime_), "mounts[{}]", mount.index));
   }
-  // Only these stay peers of the host's mounts.
-  TRY(clone_sources(true));
   int cut = (config_.root_propagation & MS_PRIVATE) != 0 ? MS_PRIVATE : MS_SLAVE;
   TRY(check(mount(nullptr, "/", nullptr, MS_REC | cut, nullptr), "stop mount propagation"));
 
-  Fd folder = TRY(context(open_file(config_.root, O_PATH | O_DIRECTORY), "root.path"));
+  Fd folder = TRY(context(find_on_host(config_.root, runtime_, Errand::kFindRoot), "root.path"));
+  struct stat info {};
+  TRY(check(fstat(folder.get(), &info), "root.path"));
+  if (!S_ISDIR(info.st_mode)) return fail_code(ENOTDIR, "root.path: {}", config_.root);
   root_ = TRY(own(open_tree(folder.get(), "", kCopyTree), "bind {}", config_.root));
-  if ((config_.namespaces.listed & CLONE_NEWUSER) != 0) TRY(clone_sources(false));
   TRY(check(
       move_mount(fd(), "", folder.get(), "", MOVE_MOUNT_F_EMPTY_PATH | MOVE_MOUNT_T_EMPTY_PATH),
       "mount {}", config_.root));
   return {};
 }
 
-Result<> Root::fill() {
-  for (size_t i = 0; i < sources_.size(); ++i) {
-    const Mount& mount = config_.mounts[i];
-    bool seal_later = mount.destination == "/dev" && mount.type == "tmpfs" &&
-                      (mount.attributes.value & MOUNT_ATTR_RDONLY) != 0;
-    Fd tree =
-        TRY(context(add_mount(fd(), config_, group_, mount, std::move(sources_[i]), seal_later),
-                    "mounts[{}]: {}", i, mount.destination));
-    if (seal_later) {
-      read_only_dev_ = std::move(tree);
-    } else if (mount.destination == "/") {
-      root_ = std::move(tree);
-    }
+// The outer mount is writable only while a mount point is made that the configuration itself puts
+// there. So no symlink of the image's can have anything made in a read-only volume.
+Result<Fd> Root::add_inside_outer(const Mount& mount, int source, Error refusal) const {
+  auto outer = std::find_if(outers_.rbegin(), outers_.rend(),
+                            [&](const Outer& each) { return is_inside(mount, each.destination); });
+  if (outer == outers_.rend()) return Failure(std::move(refusal));
+  TRY(make_writable(outer->tree.get()));
+  Fd tree = TRY(add_mount({fd(), config_, group_, runtime_}, mount, source, false));
+  TRY(make_read_only(outer->tree.get()));
+  return tree;
+}
+
+Result<> Root::add(const Mount& mount) {
+  Fd source = std::move(sources_[mount.index]);
+  if (!source && mount.has_source()) source = TRY(clone_source(mount, runtime_));
+  bool is_tmpfs = mount.type == "tmpfs" && !mount.is_bind() && !mount.remount;
+  bool is_sealed = mount.is_read_only() && (source ? is_writable(source.get()) : is_tmpfs);
+  bool seal_later = is_sealed && is_tmpfs && mount.destination == "/dev";
+
+  Result<Fd> added = add_mount({fd(), config_, group_, runtime_}, mount, source.get(), seal_later);
+  if (!added && added.error().code == EROFS) {
+    added = add_inside_outer(mount, source.get(), added.error());
   }
-  TRY(populate_dev(fd(), config_));
+  Fd tree = TRY(std::move(added));
+  if (seal_later) {
+    read_only_dev_ = std::move(tree);
+    return {};
+  }
+  if (mount.destination == "/") root_ = TRY(duplicate(tree.get()));
+  auto goes_inside = [&](const Mount& other) { return is_inside(other, mount.destination); };
+  if (is_sealed && std::ranges::any_of(config_.mounts, goes_inside)) {
+    outers_.push_back({mount.destination, std::move(tree)});
+  }
+  return {};
+}
+
+Result<> Root::fill() {
+  for (const Mount& mount : config_.mounts) {
+    TRY(context(add(mount), "mounts[{}]: {}", mount.index, mount.destination));
+  }
+  TRY(populate_dev(fd(), config_, runtime_));
   if (!config_.process) return {};
   TRY(context(sandbox::make_in_root(fd(), config_.process->cwd, sandbox::Node::kFolder),
               "process.cwd"));
@@ -153,6 +181,7 @@ Result<> Root::move_over_host_root() {
 
 Result<> Root::carry_into(int mount_namespace) {
   Fd copy = TRY(own(open_tree(fd(), "", kCopyTree), "copy the root"));
+  TRY(context(ask(runtime_, Errand::kHoldRoot, 0, copy.get()), "hold the root"));
   TRY(check(setns(mount_namespace, CLONE_NEWNS), "join the mount namespace"));
   return change_root(copy.get());
 }

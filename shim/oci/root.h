@@ -3,18 +3,18 @@
 #pragma once
 
 #include "cgroups/container.h"
+#include "shim/oci/child.h"
 #include "shim/oci/config.h"
 
 namespace brood::oci {
 
 class Root {
  public:
-  Root(const Config& config, const cgroups::ContainerGroup& group)
-      : config_(config), group_(group) {}
+  Root(const Config& config, const cgroups::ContainerGroup& group, const RuntimeChannel& runtime)
+      : config_(config), group_(group), runtime_(runtime) {}
 
-  // Cuts the namespace off from the host's. In a user namespace it also takes hold of every source,
-  // which the container's root user may be unable to reach.
-  Result<> open(std::vector<Fd> mapped_trees);
+  // Cuts the namespace off from the host's, and takes hold of the root.
+  Result<> open();
 
   // The mounts, the devices and the working directory.
   Result<> fill();
@@ -32,14 +32,23 @@ class Root {
   Result<> carry_into(int mount_namespace);
 
  private:
-  Result<> clone_sources(bool only_shared);
+  // A mount that is read-only by its options alone, and that has others inside it.
+  struct Outer {
+    std::string destination;
+    Fd tree;
+  };
+
+  Result<> add(const Mount& mount);
+  Result<Fd> add_inside_outer(const Mount& mount, int source, Error refusal) const;
   Result<> set_root_propagation() const;
 
   const Config& config_;
   const cgroups::ContainerGroup& group_;
+  const RuntimeChannel& runtime_;
   Fd root_;
   std::vector<Fd> sources_;  // by the index of the mount, where taken ahead
-  Fd read_only_dev_;         // writable until seal()
+  std::vector<Outer> outers_;
+  Fd read_only_dev_;  // writable until seal()
 };
 
 // Makes the folder `root` the caller's root and working directory.

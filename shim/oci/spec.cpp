@@ -78,6 +78,12 @@ Words prefixed(std::string_view prefix, Words names) {
   return names;
 }
 
+Words names_of(std::span<const Keyword> keywords) {
+  Words names;
+  for (const Keyword& keyword : keywords) names.emplace_back(keyword.name);
+  return names;
+}
+
 void add_seccomp_features(Object& features) {
   Words flags =
       prefixed("SECCOMP_FILTER_FLAG_", {"TSYNC", "LOG", "SPEC_ALLOW", "WAIT_KILLABLE_RECV"});
@@ -131,6 +137,9 @@ Result<int> features_command(const Invocation& call) {
     features.flag(fmt::format("linux/{}", path), true);
   }
   features.flag("linux/intelRdt/enabled", false).flag("linux/netDevices/enabled", false);
+  features.texts("linux/memoryPolicy/modes", names_of(kMemoryModes));
+  features.texts("linux/memoryPolicy/flags", names_of(kMemoryFlags));
+  features.texts("potentiallyUnsafeConfigAnnotations", {kKeepGroupsAnnotation});
   add_seccomp_features(features);
   TRY(write_all(STDOUT_FILENO, features.pretty()));
   return 0;

@@ -35,6 +35,11 @@ void edit(const TempDir& dir, Change change) {
 
 }  // namespace
 
+std::string bind_mount(const char* source, const char* destination, const char* options) {
+  return fmt::format(R"({{"source": "{}", "destination": "{}", "options": ["{}"]}})", source,
+                     destination, options);
+}
+
 Box::Box() {
   shell(fmt::format(R"(cd {}; {} spec; mkdir -p rootfs/bin; cp /bin/busybox rootfs/bin
                        cd rootfs/bin; for name in sh cat echo sleep true tty id dd grep; do
@@ -53,6 +58,12 @@ Box& Box::add(const std::string& pointer, const std::string& json) {
   edit(dir_,
        [&](Json& config) { config[Json::json_pointer(pointer)].push_back(parse_for(dir_, json)); });
   return *this;
+}
+
+Box& Box::with_user_namespace() {
+  script("chown -R 100000:200000 rootfs");
+  return add("/linux/namespaces", R"({"type": "user"})")
+      .patch(fmt::format(R"({{"linux": {{{}}}}})", kMaps));
 }
 
 Box& Box::runs(const std::string& script) {

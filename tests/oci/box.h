@@ -7,6 +7,13 @@
 
 namespace brood::test {
 
+constexpr const char* kMaps =
+    R"("uidMappings": [{"containerID": 0, "hostID": 100000, "size": 2000}],
+       "gidMappings": [{"containerID": 0, "hostID": 200000, "size": 2000}])";
+
+// An item for "/mounts".
+std::string bind_mount(const char* source, const char* destination, const char* options);
+
 class Box {
  public:
   // Starts from what `brood-oci spec` writes, with no terminal and a writable root.
@@ -18,6 +25,8 @@ class Box {
   Box& patch(const std::string& json);
   // Adds an item to a list, such as "/mounts".
   Box& add(const std::string& pointer, const std::string& json);
+  // Gives it a new user namespace with kMaps, whose root owns the image.
+  Box& with_user_namespace();
   // The container's program becomes this shell script.
   Box& runs(const std::string& script);
 

@@ -54,6 +54,16 @@ Test(podman, execs_pauses_updates_measures_and_kills) {
                "Seccomp:\t2\n4\n/dev/pts/0\r\n127\npaused\n67108864\n1\n137\n");
 }
 
+Test(podman, builds_without_a_warning_and_keeps_groups) {
+  expect_equal(with_podman(R"sh(
+    mkdir context; printf 'FROM box\nRUN echo step\n' >context/Containerfile
+    podman build --network none --ulimit nofile=1024:1024 --ulimit nproc=1024:1024 \
+      --security-opt apparmor=unconfined context 2>&1 | grep -E '^step|brood-oci|rror'
+    export -f podman run slowly; export manager
+    setpriv --groups 42 bash -c 'run --rm --group-add keep-groups box id -G')sh"),
+               "step\n0 42\n");
+}
+
 Test(podman, sees_a_kill_for_memory) {
   expect_equal(with_podman(R"sh(
     run --rm --memory 16m --memory-swap 16m box dd if=/dev/zero of=/dev/null bs=64M count=1; echo $?)sh"),

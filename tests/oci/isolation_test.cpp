@@ -3,25 +3,6 @@
 
 using namespace brood::test;
 
-namespace {
-
-constexpr const char* kMaps =
-    R"("uidMappings": [{"containerID": 0, "hostID": 100000, "size": 2000}],
-                                 "gidMappings": [{"containerID": 0, "hostID": 200000, "size": 2000}])";
-
-void give_user_namespace(Box& box) {
-  box.add("/linux/namespaces", R"({"type": "user"})")
-      .patch(fmt::format(R"({{"linux": {{{}}}}})", kMaps));
-  box.script("chown -R 100000:200000 rootfs");
-}
-
-std::string bind(const char* source, const char* destination, const char* options) {
-  return fmt::format(R"({{"source": "{}", "destination": "{}", "options": ["{}"]}})", source,
-                     destination, options);
-}
-
-}  // namespace
-
 Test(process, gets_its_ids_capabilities_limits_and_scheduling) {
   Box box;
   box.dir().write("rootfs/etc/passwd", "u:x:1000:1000::/home/u:/bin/sh\n");
@@ -37,6 +18,33 @@ Test(process, gets_its_ids_capabilities_limits_and_scheduling) {
     cut -d' ' -f19,41 /proc/1/stat; ionice -p 1; echo reopened >/dev/stdout)sh"),
                "1000\n1001 5\n0077\nnew /home/u /made/for/it\n100\n200\n900\n"
                "CapEff:\t0000000000000020\nNoNewPrivs:\t1\n19 3\nbest-effort: prio 6\nreopened\n");
+}
+
+Test(process, has_neither_the_umask_nor_the_affinity_of_the_caller) {
+  expect_equal(Box().script(R"sh(
+    look='umask; grep Cpus_allowed: /proc/self/status'
+    oci run -d --pid-file pid a; oci exec a sh -c "$look" >usual; head -n 1 usual
+    umask 077; taskset -pc "$(taskset -pc $$ | grep -oE '[0-9]+$')" $$ >/dev/null
+    oci run -d b; oci exec b sh -c "$look" | diff usual -
+    oci exec b sh -c 'sed -n "s/^Umask:\t//p; /^Cpus_allowed:/p" /proc/1/status' | diff usual -)sh"),
+               "0022\n");
+}
+
+Test(process, keeps_the_callers_groups_only_if_the_annotation_says_so) {
+  Box box;
+  const char* script = R"sh(with_groups() { setpriv --groups 41,42 "$OCI" --root state "$@"; }
+    with_groups run -d a; with_groups exec a sh -c 'id -G; grep Groups /proc/1/status')sh";
+  expect_equal(box.script(script), "0\nGroups:\t \n");
+  box.patch(R"({"annotations": {"run.oci.keep_original_groups": "1"}})");
+  expect_equal(box.script(script), "0 41 42\nGroups:\t41 42 \n");
+}
+
+Test(process, ambient_capabilities_warn_only_if_some_are_inheritable) {
+  Box box;
+  box.patch(R"({"process": {"capabilities": {"ambient": ["CAP_KILL"]}}})");
+  expect_equal(box.run("grep CapAmb /proc/1/status"), "CapAmb:\t0000000000000000\n");
+  box.patch(R"({"process": {"capabilities": {"inheritable": ["CAP_AUDIT_WRITE"]}}})");
+  expect_contains(box.run("true"), "ambient: cannot grant cap_kill");
 }
 
 Test(process, a_filter_without_no_new_privs_needs_no_setup_call_and_leaves_no_capability) {
@@ -83,18 +91,18 @@ Test(namespaces, new_ones_get_their_names_sysctls_and_clocks) {
 
 Test(namespaces, a_user_namespace_maps_ids_and_still_has_devices_and_private_sources) {
   Box box;
-  give_user_namespace(box);
+  box.with_user_namespace();
   box.dir().write("private/data/file", "bound\n");
-  box.add("/mounts", bind("private/data", "/data", "bind"));
+  box.add("/mounts", bind_mount("private/data", "/data", "bind"));
   expect_equal(box.script(R"sh(chmod 700 private; oci run -d a
     oci exec a sh -c 'id -u; cat /data/file; echo >/made >/dev/null; chmod 666 /dev/null'
     oci exec -t -u 7 a id -u </dev/null; stat -c %u:%g rootfs/made)sh"),
-               "0\nbound\nchmod: /dev/null: Read-only file system\n7\r\n100000:200000\n");
+               "0\nbound\nchmod: /dev/null: Read-only file system\n7\n100000:200000\n");
 }
 
 Test(namespaces, those_of_another_container_can_be_joined) {
   Box box;
-  give_user_namespace(box);
+  box.with_user_namespace();
   expect_equal(box.script(R"sh(
     oci run -d --pid-file pid a
     sed -Ei "s#\{\"type\":\"(user|pid|ipc|uts)\"#&,\"path\":\"/proc/$(<pid)/ns/\1\"#g
@@ -110,7 +118,7 @@ Test(namespaces, a_process_with_a_new_user_namespace_is_hidden_in_the_pid_namesp
   if (!host_is_cgroup_v2() && access("/sys/fs/cgroup/unified", F_OK) != 0) cr_skip_test("v1 only");
   Box box;
   box.script("cp config.json first.json");
-  give_user_namespace(box);
+  box.with_user_namespace();
   box.patch(R"({"mounts": [{"destination": "/dev", "type": "tmpfs"}],
     "linux": {"cgroupsPath": "/b", "resources": {"unified": {"cgroup.freeze": "1"}}}})");
   expect_equal(box.script_in_own_cgroups(R"sh(
@@ -145,85 +153,10 @@ Test(namespaces, without_a_mount_namespace_the_hosts_is_shared_and_unchanged) {
                "shared\n0\nsleep\n/../bin /../dev /../proc /../sys\n");
 }
 
-Test(mounts, no_pivot_gives_the_same_root) {
-  expect_equal(Box().script("oci run -d --no-pivot --no-new-keyring a; oci exec a sh -c 'echo /*'"),
-               "/bin /dev /proc /sys\n");
-}
-
-Test(mounts, read_only_reaches_submounts_only_with_rro) {
-  Box box;
-  box.add("/mounts", bind("data", "/ro", "rbind,ro"))
-      .add("/mounts", bind("data", "/rro", "rbind,rro"));
-  box.add("/mounts", bind("data/sub", "/again", "bind"))
-      .add("/mounts", bind("", "/again", "remount,bind,ro"));
-  box.patch(R"({"root": {"readonly": true}})");
-  box.runs("for d in / /ro /ro/sub /rro/sub /again; do touch $d/x 2>/dev/null && echo $d; done");
-  expect_equal(box.script("mkdir -p data/sub; mount -t tmpfs none data/sub; oci run a"),
-               "/ro/sub\n");
-}
-
-Test(mounts, propagation_goes_only_where_it_is_asked_to) {
-  Box box;
-  box.add("/mounts", bind("data", "/shared", "rbind,rshared"))
-      .add("/mounts", bind("data", "/slave", "rbind,rslave"));
-  box.add("/mounts", bind("data", "/private", "rbind,rprivate"));
-  box.patch(R"({"linux": {"rootfsPropagation": "shared"}})");
-  expect_equal(box.script(R"sh(
-    mkdir data; mount -t tmpfs none data; mount --make-shared data; mkdir data/{in,out,kept}
-    oci run -d a; mount -t tmpfs none data/in; touch data/in/x
-    oci exec -c CAP_SYS_ADMIN a sh -c 'echo /*/in/x; mount -t tmpfs none /shared/out; mount -t tmpfs none /slave/kept'
-    grep -o "data/[a-z]*" /proc/self/mountinfo)sh"),
-               "/shared/in/x /slave/in/x\ndata/in\ndata/out\n");
-}
-
-Test(mounts, ids_are_mapped_by_the_mounts_own_maps_or_the_containers) {
-  Box box;
-  box.dir().write("data/file", "");
-  box.add("/mounts",
-          fmt::format(
-              R"({{"source": "data", "destination": "/own", "options": ["bind", "idmap"], {}}})",
-              kMaps));
-  expect_equal(box.run("stat -c %u:%g /own/file"), "100000:200000\n");
-  give_user_namespace(box);
-  box.add("/mounts", bind("data", "/mapped", "rbind,ridmap"))
-      .add("/mounts", bind("data", "/plain", "bind"));
-  expect_equal(box.run("stat -c %u /mapped/file /plain/file"), "0\n65534\n");
-}
-
-Test(mounts, an_overlay_may_have_long_options) {
-  Box box;
-  std::string name(240, 'x');
-  box.dir().write(name + "/file", "layer\n");
-  box.add("/mounts", fmt::format(R"({{"destination": "/o", "type": "overlay", "source": "overlay",
-    "options": ["noexec", "lowerdir=$B/{}:$B/rootfs/bin"]}})",
-                                 name));
-  expect_equal(box.run("cat /o/file; /o/busybox true"),
-               "layer\nsh: /o/busybox: Permission denied\n");
-}
-
-Test(mounts, tmpcopyup_copies_and_follows_no_symlink) {
-  Box box;
-  box.dir().write("rootfs/run/sub/file", "kept\n");
-  box.script("ln -s $B/config.json rootfs/run/link; chown 5 rootfs/run/sub/file");
-  box.add("/mounts", R"({"destination": "/run", "type": "tmpfs", "options": ["tmpcopyup"]})");
-  expect_equal(box.run("cd /run; cat sub/file; stat -c '%u %F' sub/file link; stat -fc %T ."),
-               "kept\n5 regular file\n0 symbolic link\ntmpfs\n");
-}
-
-Test(mounts, masked_paths_are_empty_and_read_only_ones_are_so) {
-  Box box;
-  box.dir().write("rootfs/secret", "x");
-  box.dir().write("rootfs/secrets/one", "x");
-  box.patch(
-      R"({"linux": {"maskedPaths": ["/secret", "/secrets", "/absent"], "readonlyPaths": ["/bin"]}})");
-  expect_equal(box.run("cat /secret; ls /secrets; touch /bin/x /secrets/x"),
-               "touch: /bin/x: Read-only file system\ntouch: /secrets/x: Read-only file system\n");
-}
-
 Test(image, symlinks_do_not_lead_mounts_devices_or_the_working_directory_out) {
   Box box;
   box.script("mkdir host; ln -s $B/host rootfs/dev; ln -s ../host rootfs/up");
-  box.add("/mounts", bind("config.json", "/up/sub/file", "bind,ro"));
+  box.add("/mounts", bind_mount("config.json", "/up/sub/file", "bind,ro"));
   box.add("/linux/devices", R"({"path": "/up/pipe", "type": "p"})")
       .patch(R"({"process": {"cwd": "/up/cwd"}})");
   expect_equal(box.runs("pwd -P; ls ..; ls /dev/null").script("oci run a; ls -A host"),

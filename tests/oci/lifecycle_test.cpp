@@ -73,6 +73,7 @@ Test(lifecycle, list_ps_and_features_print_json) {
   expect_equal(all.text("list/0/annotations"), R"({"a/b":"c"})");
   expect_equal(all.text("ps"), "[" + all.text("pid") + "]");
   expect_contains(all.text("features/mountOptions"), "\"rro\"");
+  expect_contains(all.text("features/linux/memoryPolicy/modes"), "\"MPOL_BIND\"");
 }
 
 Test(lifecycle, exec_has_the_namespaces_cgroups_and_confinement_of_the_container) {
@@ -87,14 +88,18 @@ Test(lifecycle, exec_has_the_namespaces_cgroups_and_confinement_of_the_container
     oci run -d a </dev/null; oci exec --process process.json a <look
     oci exec -u 5:6 -g 7 -e X=y --cwd /bin a sh -c 'id; echo $X $PWD; exit 4'; echo $?
     oci exec -t a tty </dev/null)sh"),
-               "same\nuid=5 gid=6 groups=7\ny /bin\n4\n/dev/pts/0\r\n");
+               "same\nuid=5 gid=6 groups=7\ny /bin\n4\n/dev/pts/0\n");
 }
 
 Test(lifecycle, a_terminal_is_relayed_or_sent_to_the_console_socket) {
   Box box;
   box.patch(R"({"process": {"terminal": true, "consoleSize": {"height": 11, "width": 22}}})");
   expect_equal(box.run("tty; stty size </dev/tty; echo hi >/dev/console"),
-               "/dev/pts/0\r\n11 22\r\nhi\r\n");
+               "/dev/pts/0\n11 22\nhi\n");
+  // Only a screen gets carriage returns, even if a pipe leads there.
+  expect_equal(box.script(R"sh(export -f oci; mkfifo keys
+    for command in 'oci run a' 'oci run a | cat'; do SHELL=/bin/bash script -qec "$command" /dev/null <>keys | tail -n 1; done)sh"),
+               "hi\r\nhi\r\n");
   expect_contains(box.script("oci create a"), "needs --console-socket");
   box.dir().write("engine.py", R"py(
 import os, socket
@@ -105,10 +110,11 @@ print(open(socket.recv_fds(server.accept()[0], 100, 1)[1][0]).readline(), end=""
                "/dev/pts/0\n");
 }
 
-Test(lifecycle, only_preserved_descriptors_get_in) {
-  expect_equal(Box().runs("cat <&3; ls /proc/1/fd; true").script(R"sh(
-    oci run --preserve-fds 1 a 3<<<kept 4</ 9</; oci run --preserve-fds 1 a)sh"),
-               "kept\n0\n1\n2\n3\nbrood-oci: --preserve-fds: descriptor 3 is not open\n");
+Test(lifecycle, only_preserved_descriptors_get_in_and_they_may_have_gaps) {
+  expect_equal(Box().runs("ls /proc/$$/fd; cat <&5").script(R"sh(
+    oci --log log run --preserve-fds 4 a 3<&- 4<&- 5<<<kept 7</ 9</
+    oci run -d --preserve-fds 99999999 b 5<<<too >out; await grep too out)sh"),
+               "0\n1\n2\n5\nkept\ntoo\n");
 }
 
 Test(lifecycle, an_activated_container_is_told_its_own_pid_in_any_pid_namespace) {
@@ -152,6 +158,17 @@ Test(hooks, one_that_fails_or_hangs_stops_the_container) {
   expect_equal(box.script("ls rootfs/ran 2>/dev/null"), "");
 }
 
+Test(hooks, a_poststart_that_fails_stops_the_container_from_version_1_3) {
+  Box box;
+  box.patch(R"({"hooks": {"poststart": [{"path": "/bin/false"}]}})");
+  const char* script = "oci create a; oci start a; echo $?; status a";
+  std::string why = "hooks.poststart[0]: /bin/false: exited with status 1\n";
+  expect_equal(box.script(script), "brood-oci: " + why + "1\nstopped\n");
+  expect_contains(box.refusal(), why);
+  expect_equal(box.patch(R"({"ociVersion": "1.2.1"})").script(script),
+               "brood-oci: warning: " + why + "0\nrunning\n");
+}
+
 Test(hooks, one_from_the_image_is_under_the_filter) {
   Box box;
   box.patch(
@@ -184,7 +201,7 @@ Test(config, a_bad_field_is_named) {
   const std::pair<const char*, const char*> cases[] = {
       {R"({"ociVersion": "2.0.0"})", "ociVersion: '2.0.0'"},
       {R"({"root": null})", "root: is missing"},
-      {R"({"root": {"path": "nowhere"}})", "root.path: open"},
+      {R"({"root": {"path": "nowhere"}})", "nowhere: no such file"},
       {R"({"process": {"args": []}})", "process.args: must name"},
       {R"({"process": {"cwd": "bin"}})", "process.cwd: must be an absolute path"},
       {R"({"process": {"env": ["A=b", 1]}})", "process.env[1]: must be a string"},

@@ -82,6 +82,8 @@ Test(probes, a_tmpfs_has_the_mode_of_what_it_covers_or_is_not_mounted) {
 
 Test(probes, no_pivot_leaves_no_proc_of_the_hosts_to_mount_afresh) {
   Box box;
+  box.add("/process/capabilities/bounding", R"("CAP_SETFCAP")")
+      .add("/process/capabilities/permitted", R"("CAP_SETFCAP")");  // to map root
   box.runs("unshare -mrpf sh -c 'echo nested; mount -t proc none /proc 2>/dev/null || echo no'");
   expect_equal(box.script("mkdir other; mount -t proc none other; oci run --no-pivot a"),
                "nested\nno\n");

@@ -13,6 +13,9 @@ Test(resources, limits_are_written_and_can_be_updated) {
                           ? "a/b/{pids.max,memory.{max,swap.max,low},cpu.{weight,max},cpuset.cpus}"
                           : "{pids/a/b/pids.max,memory/a/b/memory.{,memsw.,soft_}limit_in_bytes,"
                             "cpu/a/b/cpu.{shares,cfs_{quota,period}_us},cpuset/a/b/cpuset.cpus}";
+  // Recent kernels take a soft limit on v1 and keep none.
+  std::string soft = box.script_in_own_cgroups(R"sh(cd /sys/fs/cgroup/memory 2>/dev/null || exit
+    echo 8388608 >memory.soft_limit_in_bytes; echo -n $(<memory.soft_limit_in_bytes))sh");
   expect_equal(box.script_in_own_cgroups("show() { cat /sys/fs/cgroup/" + files + R"sh( | xargs; }
     oci create a; show
     oci update --memory 128M --memory-swap 256M --pids-limit -1 a
@@ -20,8 +23,9 @@ Test(resources, limits_are_written_and_can_be_updated) {
     oci delete a; find /sys/fs/cgroup -name a)sh"),
                host_is_cgroup_v2() ? "20 33554432 16777216 8388608 50 50000 200000 0\n"
                                      "max 134217728 134217728 8388608 50 70000 200000 0\n"
-                                   : "20 33554432 50331648 8388608 512 50000 200000 0\n"
-                                     "max 134217728 268435456 8388608 512 70000 200000 0\n");
+                                   : fmt::format("20 33554432 50331648 {0} 512 50000 200000 0\n"
+                                                 "max 134217728 268435456 {0} 512 70000 200000 0\n",
+                                                 soft));
 }
 
 Test(resources, an_update_that_fails_changes_nothing) {
@@ -44,6 +48,25 @@ Test(resources, an_update_that_fails_changes_nothing) {
     echo '{"pids": {"limit": -1}, "blockIO": {"throttleReadBpsDevice":
       [{"major": '$major', "minor": '$minor', "rate": 4096}]}}' | try -r - --cpu-quota 500)sh"),
       "1\nresources.cpu.quota\nresources.cpu.burst\nresources.cpu.cpus\nresources.cpu.quota\n");
+}
+
+Test(resources, a_pids_limit_of_0_forbids_forks_from_version_1_3) {
+  Box box;
+  box.patch(R"({"linux": {"resources": {"pids": {"limit": 0}}}})").runs("(echo forked); exit");
+  expect_contains(box.script_in_own_cgroups("oci run a"), "can't fork");
+  expect_equal(box.patch(R"({"ociVersion": "1.2.1"})").script_in_own_cgroups("oci run a"),
+               "forked\n");
+}
+
+Test(resources, an_update_may_repeat_device_rules_and_warns_of_new_ones) {
+  Box box;
+  box.add("/linux/resources/devices", R"({"allow": true, "type": "c", "major": 10, "minor": 229})");
+  expect_equal(box.script_in_own_cgroups(R"sh(oci run -d a
+    update() { echo "{\"pids\": {\"limit\": $1}, \"devices\": [$2]}" | oci update -r - a
+               oci events --stats a | grep -o "\"limit\":$1[,}]" | tr -dc '0-9\n'; }
+    update 77 '{"allow": false, "access": "rwm"}'; update 88 '{"allow": true}')sh"),
+               "77\nbrood-oci: warning: linux.resources.devices: the rules stay as they were when "
+               "the container was made\n88\n");
 }
 
 Test(resources, memory_is_enforced_and_counted) {
