@@ -75,6 +75,15 @@ _KINDS: dict[str, tuple[type, Callable[[Any], Any]]] = {
 }
 
 
+def _construct(kind: type, args: list[Any], fields: dict[str, Any]) -> Any:
+    declared = getattr(kind, "__dataclass_fields__", {})
+    later = {name for name in fields if name in declared and not declared[name].init}
+    made = kind(*args, **{name: value for name, value in fields.items() if name not in later})
+    for name in later:
+        object.__setattr__(made, name, fields[name])  # it may be frozen
+    return made
+
+
 def _decode(data: Any, classes: Mapping[str, type]) -> Any:
     if isinstance(data, list):
         return [_decode(item, classes) for item in data]
@@ -83,7 +92,7 @@ def _decode(data: Any, classes: Mapping[str, type]) -> Any:
     ((kind, content),) = data.items()
     if kind == "object":
         name, args, fields = _decode(content, classes)
-        return classes[name](*args, **{str(key): value for key, value in fields})
+        return _construct(classes[name], args, {str(key): value for key, value in fields})
     content_type, make = _KINDS[kind]
     if not isinstance(content, content_type):
         raise TypeError(f"the content of a {kind} is not a {content_type.__name__}")
