@@ -14,6 +14,7 @@
 #include "base/files.h"
 #include "base/process.h"
 #include "base/text.h"
+#include "shim/keeper/closed_flows.h"
 #include "shim/sandbox/outbound.h"
 
 namespace brood::keeper {
@@ -26,9 +27,12 @@ using Clock = std::chrono::steady_clock;
 constexpr const char* kSocketPath = "/run/frames";
 constexpr int kReadyFd = 3;
 
-// slirp4netns is in no job's cgroup, so these bound what a job can make it hold.
+// slirp4netns is in no job's cgroup, so these bound what a job can make it hold. It takes 256 KiB
+// for each TCP socket, and aborts if it cannot, so it must run out of sockets first.
 constexpr std::pair<int, rlim_t> kSlirpLimits[] = {
-    {RLIMIT_NOFILE, 1024}, {RLIMIT_DATA, 512 << 20}, {RLIMIT_CORE, 0}};
+    {RLIMIT_NOFILE, outbound::kMostSockets},
+    {RLIMIT_DATA, outbound::kMostSockets*(rlim_t{320} << 10)},
+    {RLIMIT_CORE, 0}};
 
 // Time for slirp4netns to pass on a job's last datagrams.
 constexpr auto kLingerWhileQuiet = 50ms;
@@ -173,6 +177,7 @@ class Gateway {
  private:
   // Returns false once `daemon` is closed, or the time is up.
   Result<bool> carry_next(int daemon, int timeout_ms) {
+    if (unsent_.empty()) unsent_ = reset_ = closed_.take_reset();
     // While slirp4netns has no room, the job's frames wait in its interface's queue.
     bool blocked = !unsent_.empty();
     pollfd ends[] = {{daemon, POLLIN, 0},
@@ -198,8 +203,10 @@ class Gateway {
     ssize_t size = read(job_.get(), leaving_.data(), leaving_.size());
     if (size < 0) return errno == EAGAIN ? Result<>() : fail_errno("read the job's interface");
     outbound::Frame frame(leaving_.data(), size);
-    if (outbound::may_leave(frame)) unsent_ = frame;
-    was_used_ |= !unsent_.empty();
+    if (!outbound::may_leave(frame)) return {};
+    closed_.see_leaving(frame);
+    unsent_ = frame;
+    was_used_ = true;
     return {};
   }
 
@@ -207,6 +214,7 @@ class Gateway {
     ssize_t size = read(slirp_.get(), arriving_.data(), arriving_.size());
     if (size <= 0) return fail("slirp4netns has died");
     outbound::Frame frame(arriving_.data(), size);
+    closed_.see_arriving(frame);
     // A frame that the interface does not take is lost, as on any network.
     if (!others_.may_have_sent(frame)) std::ignore = write(job_.get(), frame.data(), frame.size());
     return {};
@@ -220,7 +228,9 @@ class Gateway {
   Connections connections_;
   std::vector<uint8_t> leaving_ = std::vector<uint8_t>(kLargestFrame);
   std::vector<uint8_t> arriving_ = std::vector<uint8_t>(kLargestFrame);
-  outbound::Frame unsent_;  // in `leaving_`
+  ClosedFlows closed_;
+  std::vector<uint8_t> reset_;
+  outbound::Frame unsent_;  // in `leaving_` or `reset_`
   bool was_used_ = false;
 };
 

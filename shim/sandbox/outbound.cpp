@@ -18,6 +18,10 @@ namespace {
 constexpr std::string_view kInterface = "eth0";
 constexpr uint16_t kDnsPort = 53;
 
+// The ports that the job's kernel picks from.
+constexpr int kFirstPort = 32768;
+constexpr int kPorts = kMostSockets * 3 / 4;
+
 // No frame for these leaves the job, except a query to the resolver.
 constexpr Range kForbidden[] = {
     {ipv4(0, 0, 0, 0), 8},       // the host takes 0.0.0.0 to mean itself
@@ -126,6 +130,12 @@ Result<Fd> make_interface(int devices, int settings) {
   for (std::string_view scope : {std::string_view("all"), kInterface}) {
     (void)write_file_at(settings, fmt::format("ipv4/conf/{}/rp_filter", scope), "0");
   }
+  // slirp4netns cannot tell when a UDP socket closes, and keeps one of its own for each port that
+  // it has lately seen. With fewer ports than it may have sockets, it never runs out. Closed TCP
+  // connections must then not hold on to all of those ports.
+  (void)write_file_at(settings, "ipv4/ip_local_port_range",
+                      fmt::format("{} {}", kFirstPort, kFirstPort + kPorts - 1));
+  (void)write_file_at(settings, "ipv4/tcp_max_tw_buckets", std::to_string(kPorts / 6));
 
   Fd control = TRY(own(socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0), "make a socket"));
   TRY(configure(control.get()));

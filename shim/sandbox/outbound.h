@@ -35,6 +35,9 @@ constexpr uint32_t kJob = kLink.first + 100;
 
 constexpr int kMtu = 65520;
 
+// How many sockets of the host one job's traffic may take.
+constexpr int kMostSockets = 4096;
+
 // How long a gateway may go on delivering what its job sent just before it exited.
 constexpr std::chrono::seconds kLongestLinger{10};
 

@@ -80,6 +80,27 @@ Test(outbound, carries_large_transfers_whole_though_the_job_exits_at_once) {
   expect_equal(world.next_upload(), "20971520");
 }
 
+Test(outbound, serves_more_sockets_in_turn_than_it_may_hold_at_once) {
+  World world;
+  world
+      .outbound(
+          "def read_to_the_end():\n"
+          "    with socket.create_connection((FAR, 7000)) as link:\n"
+          "        return link.makefile().read()\n"
+          "print(*{read_to_the_end() for _ in range(4500)}, *{ask(FAR) for _ in range(3500)},\n"
+          "      *{ask(FAR, kind=UDP) for _ in range(6000)}, ask(FAR))")
+      .prints("far far far far\n");
+}
+
+Test(outbound, holds_thousands_of_connections_open) {
+  World world;
+  world
+      .python(World::client("links = [socket.create_connection((FAR, 7000)) for _ in range(2500)]\n"
+                            "print(*{link.recv(9).decode() for link in links})"),
+              {"--network", "outbound", "--rlimit", "nofile 3000"})
+      .prints("far\n");
+}
+
 constexpr const char* kFillEveryBuffer = R"(
 link, sent = socket.create_connection((sys.argv[1], 7003)), 0
 link.settimeout(0.3)
