@@ -33,6 +33,23 @@ int nesting_of(std::string_view text) {
   return deepest;
 }
 
+// JSON asks for no escape from DEL on, but a terminal obeys some of those characters.
+std::string escape_controls(std::string json) {
+  std::string safe;
+  size_t copied = 0;
+  for (size_t at = 0; at < json.size(); ++at) {
+    if (static_cast<unsigned char>(json[at]) < 0x7F) continue;
+    size_t length = control_length(std::string_view(json).substr(at));
+    if (length == 0) continue;
+    unsigned point = json[at] & (length == 1 ? 0x7F : 0x7F >> length);
+    for (size_t i = 1; i < length; ++i) point = point << 6 | (json[at + i] & 0x3F);
+    safe.append(json, copied, at - copied).append(fmt::format("\\u{:04x}", point));
+    copied = at + length;
+  }
+  if (copied == 0) return json;
+  return safe.append(json, copied);
+}
+
 }  // namespace
 
 Result<Json> parse_json(std::string_view text) {
@@ -58,7 +75,7 @@ Result<Json> read_json_file(const std::string& path) {
 }
 
 std::string json_text(const Json& value, int indent) {
-  return value.dump(indent, ' ', false, Json::error_handler_t::replace);
+  return escape_controls(value.dump(indent, ' ', false, Json::error_handler_t::replace));
 }
 
 }  // namespace brood

@@ -6,6 +6,7 @@
 #include <atomic>
 
 #include "base/files.h"
+#include "base/text.h"
 
 namespace brood {
 namespace {
@@ -28,7 +29,7 @@ bool log_has_room() {
 void log_line(std::string_view text) {
   if (may_drop && !log_has_room()) return;
   // One write, so that lines from several processes do not mix. A lost line has nowhere to go.
-  (void)write_all(STDERR_FILENO, fmt::format("brood: {}\n", text));
+  (void)write_all(STDERR_FILENO, fmt::format("brood: {}\n", printable(text, kWhole)));
 }
 
 }  // namespace brood

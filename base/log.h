@@ -1,4 +1,4 @@
-// Messages for the operator, one line each on standard error.
+// Messages for the operator, one line each on standard error. Control characters are escaped.
 #pragma once
 
 #include <fmt/core.h>

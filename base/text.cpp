@@ -87,14 +87,24 @@ size_t utf8_prefix(std::string_view text) {
   return at;
 }
 
+size_t control_length(std::string_view text) {
+  constexpr std::pair<std::string_view, std::string_view> kRanges[] = {
+      {"\u0080", "\u009f"}, {"\xe2\x80\xa8", "\xe2\x80\xae"}, {"\xe2\x81\xa6", "\xe2\x81\xa9"}};
+  auto lead = static_cast<unsigned char>(text[0]);
+  if (lead < 0x80) return lead < 0x20 || lead == 0x7F ? 1 : 0;
+  for (auto [first, last] : kRanges) {
+    std::string_view start = text.substr(0, first.size());
+    if (first <= start && start <= last) return first.size();
+  }
+  return 0;
+}
+
 std::string printable(std::string_view text, size_t limit) {
   std::string safe;
   while (!text.empty() && safe.size() < limit) {
     size_t length = character_length(text);
-    auto lead = static_cast<unsigned char>(text[0]);
-    bool c1_control = length == 2 && lead == 0xC2 && static_cast<unsigned char>(text[1]) < 0xA0;
-    if (length == 0 || lead < 0x20 || lead == 0x7F || c1_control) {
-      safe += fmt::format("\\x{:02x}", lead);
+    if (length == 0 || control_length(text) > 0) {
+      safe += fmt::format("\\x{:02x}", static_cast<unsigned char>(text[0]));
       length = 1;
     } else {
       safe += text.substr(0, length);

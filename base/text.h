@@ -42,8 +42,13 @@ std::string did_you_mean(std::string_view word, const std::vector<std::string_vi
 size_t utf8_prefix(std::string_view text);
 inline bool is_utf8(std::string_view text) { return utf8_prefix(text) == text.size(); }
 
+// How many bytes of a control character `text` starts with, or 0. Those of Unicode that end a line
+// or turn the direction of writing count too.
+size_t control_length(std::string_view text);
+
 // Text from a stranger, made safe for a terminal or a log line: control characters and stray bytes
-// become \xNN, and anything past `limit` bytes becomes "...".
+// become \xNN, and anything past `limit` bytes becomes "...". A second pass changes nothing.
+constexpr size_t kWhole = std::string_view::npos;
 std::string printable(std::string_view text, size_t limit = 200);
 
 // Pointers to `words`, ending in null, as execve wants them.

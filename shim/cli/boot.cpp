@@ -4,6 +4,7 @@
 
 #include "base/files.h"
 #include "base/log.h"
+#include "base/text.h"
 #include "shim/cli/ask.h"
 #include "shim/cli/client.h"
 #include "shim/cli/commands.h"
@@ -45,9 +46,12 @@ Result<int> getprop_command(flags::Arguments arguments) {
   protocol::GetProperty request;
   if (!names.empty()) request.name = names[0];
   Json reply = TRY(ask(socket, request));
+  // A script that asks for one value gets it as it is.
+  bool is_exact = request.name && isatty(STDOUT_FILENO) == 0;
   std::string text;
   for (const auto& [name, value] : reply["properties"].items()) {
-    text += (request.name ? "" : name + "=") + value.get<std::string>() + '\n';
+    std::string line = (request.name ? "" : name + "=") + value.get<std::string>();
+    text += (is_exact ? line : printable(line, kWhole)) + '\n';
   }
   TRY(write_all(STDOUT_FILENO, text));
   return 0;

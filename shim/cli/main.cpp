@@ -49,7 +49,11 @@ Result<int> print(std::string_view text) {
 
 // `argv` ends in null.
 Result<int> dispatch(std::span<char*> argv) {
-  if (argv.size() < 2) return fail("no command was given\n{}", trim(usage()));
+  if (argv.size() < 2) {
+    log("no command was given");
+    TRY(write_all(STDERR_FILENO, usage()));
+    return protocol::kExitBroodFailed;
+  }
   std::string_view name = argv[1];
   if (name == "--help" || name == "-h" || name == "help") return print(usage());
   if (name == "--version" || name == "version") return print("brood " BROOD_VERSION "\n");

@@ -4,12 +4,17 @@
 
 #include <algorithm>
 
+#include "base/text.h"
+
 namespace brood::cli {
 
-std::string format_table(const std::vector<Row>& rows) {
+std::string format_table(std::vector<Row> rows) {
   std::vector<size_t> widths(rows[0].size());
-  for (const Row& row : rows) {
-    for (size_t i = 0; i < row.size(); ++i) widths[i] = std::max(widths[i], row[i].size());
+  for (Row& row : rows) {
+    for (size_t i = 0; i < row.size(); ++i) {
+      row[i] = printable(row[i], kWhole);
+      widths[i] = std::max(widths[i], row[i].size());
+    }
   }
   std::string text;
   for (const Row& row : rows) {

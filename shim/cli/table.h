@@ -10,7 +10,7 @@ namespace brood::cli {
 using Row = std::vector<std::string>;
 
 // The first row is the heading.
-std::string format_table(const std::vector<Row>& rows);
+std::string format_table(std::vector<Row> rows);
 std::string rounded_bytes(uint64_t bytes);
 std::string rounded_time(uint64_t microseconds);
 

@@ -40,7 +40,7 @@ class Report {
     if (!outcome && std::exchange(last_cause_, remark) == remark) remark = "the same";
     if (outcome) last_cause_.clear();
     std::string line = fmt::format("{:<8}{:<18}{}", mark, facility, remark);
-    (void)write_all(STDOUT_FILENO, fmt::format("{}\n", trim(line)));
+    (void)write_all(STDOUT_FILENO, fmt::format("{}\n", printable(trim(line), kWhole)));
     healthy_ = healthy_ && (outcome || need != Need::kAlways);
     return outcome.has_value();
   }

@@ -80,7 +80,7 @@ Result<> check_command(Arguments arguments) {
   std::string file = TRY(command.parse(arguments))[0];
   CheckedConfig checked = TRY(load_config(file, properties));
   for (const std::string& warning : checked.config.warnings) log_line(warning);
-  return write_all(STDOUT_FILENO, fmt::format("{}: ok\n", file));
+  return write_all(STDOUT_FILENO, fmt::format("{}: ok\n", printable(file, kWhole)));
 }
 
 // For `brood run` alone: one-shot STATE, with the client's connection on descriptor 3.

@@ -3,6 +3,7 @@
 #include <chrono>
 
 #include "base/files.h"
+#include "base/text.h"
 #include "shim/oci/json.h"
 
 namespace brood::oci {
@@ -11,7 +12,8 @@ namespace {
 Fd log_file;
 bool log_is_json = false;
 
-void write_entry(std::string_view level, std::string_view text, bool to_stderr_too) {
+void write_entry(std::string_view level, std::string_view message, bool to_stderr_too) {
+  std::string text = printable(message, kWhole);  // an engine shows it to its user
   std::string plain = fmt::format("brood-oci: {}{}\n", level == "error" ? "" : "warning: ", text);
   std::string entry =
       log_is_json ? Object().text("level", level).text("msg", text).text("time", timestamp()).line()

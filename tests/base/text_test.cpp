@@ -28,6 +28,15 @@ Test(text, malformed_utf8_is_recognised) {
 Test(text, a_strangers_text_cannot_drive_a_terminal) {
   expect_equal(printable("a\x1b[2J\n\xff\u00e9"), "a\\x1b[2J\\x0a\\xff\u00e9");
   expect_equal(printable("abcdef", 3), "abc...");
+  expect_equal(printable("\x7f\u009b\u00a0\u2027\u2028"),
+               "\\x7f\\xc2\\x9b\u00a0\u2027\\xe2\\x80\\xa8");
+  expect_equal(printable(printable("\\\n")), "\\\\x0a");
+}
+
+Test(text, json_holds_no_control_character_and_loses_none) {
+  Json value = "\x1b\x7f\u009b\u00e9\u2028a";
+  expect_equal(json_text(value), "\"\\u001b\\u007f\\u009b\u00e9\\u2028a\"");
+  expect_true(must(parse_json(json_text(value))) == value, "it reads back the same");
 }
 
 Test(text, files_read_the_same_however_they_were_saved) {
