@@ -59,7 +59,7 @@ struct Config {
   std::map<TenantName, TenantConfig> tenants;
   std::vector<ServiceConfig> services;
   std::vector<ActionConfig> actions;
-  std::vector<std::string> warnings;  // each starts with "FILE:LINE: "
+  std::vector<std::string> warnings;  // each starts with its place, such as "FILE:LINE: "
 
   const ZygoteConfig* find_zygote(std::string_view name) const;
   const ServiceConfig* find_service(std::string_view name) const;

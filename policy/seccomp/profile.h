@@ -39,6 +39,8 @@ Profile default_profile(const Target& target);
 Profile compute_profile(const Target& target);
 Profile strict_profile(const Target& target);
 Result<Profile> read_profile(const Json& json, const std::string& field, const Target& target);
+// A warning for each key that read_profile() ignores.
+std::vector<std::string> unknown_keys(const Json& profile);
 
 Result<Filter> compile(const Profile& profile, const Target& target);
 

@@ -3,6 +3,7 @@
 #include <nlohmann/json.hpp>
 #include <set>
 
+#include "base/text.h"
 #include "policy/seccomp/profile.h"
 
 namespace brood::seccomp {
@@ -13,7 +14,16 @@ Result<Filter> compile_profile(const std::string& profile, const Target& target)
   if (profile == "compute") return compile(compute_profile(target), target);
   if (profile == "strict") return compile(strict_profile(target), target);
   Json json = TRY(read_json_file(profile));
-  return context(compile_json(json, "", target), "{}", profile);
+  std::vector<std::string> unknown = unknown_keys(json);
+  Result<Filter> filter = context(compile_json(json, "", target), "{}", profile);
+  if (!filter) {
+    if (!unknown.empty()) filter.error().message += "; " + unknown.front();
+    return filter;
+  }
+  for (const std::string& warning : unknown) {
+    filter->warnings.push_back(fmt::format("{}: warning: {}", printable(profile, kWhole), warning));
+  }
+  return filter;
 }
 
 Result<Filter> compile_json(const Json& profile, const std::string& field, const Target& target) {

@@ -16,6 +16,7 @@ struct Filter {
   std::vector<sock_filter> program;
   uint32_t flags = 0;     // the SECCOMP_FILTER_FLAG_* that the profile asks for
   bool notifies = false;  // some call gets SECCOMP_RET_USER_NOTIF, so the filter needs a listener
+  std::vector<std::string> warnings;  // about a profile's file, each starting with its path
 };
 
 // What becomes of a call that the profile kills for, and of one through an ABI that it leaves out.

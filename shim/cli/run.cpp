@@ -117,6 +117,10 @@ Result<> let_go_of_stdio() {
   return {};
 }
 
+void show_warnings(const Json& reply) {
+  for (const Json& warning : reply.value("warnings", Json())) log_line(warning.get<std::string>());
+}
+
 // Returns the `finished` message.
 Result<Json> see_through(Client& client, int signals, const Invocation& invocation) {
   protocol::Run request = invocation.request;
@@ -146,6 +150,7 @@ Result<Json> see_through(Client& client, int signals, const Invocation& invocati
     // Once the job has started, an error can only be about a signal that came too late.
     if (event == "error" && !started) return fail("{}", reply.value("message", ""));
     if (event == "finished") return reply;
+    show_warnings(reply);
     started = started || event == "started";
   }
 }
@@ -184,6 +189,7 @@ Result<int> explain_job(const Invocation& invocation, bool as_json) {
   std::string line = TRY(client.read_reply());
   Json reply = TRY(parse_json(line));
   if (reply["event"] == "error") return fail("{}", reply.value("message", ""));
+  show_warnings(reply);
   TRY(write_all(STDOUT_FILENO, as_json ? line : describe_explanation(reply)));
   return 0;
 }

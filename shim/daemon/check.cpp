@@ -1,5 +1,6 @@
 #include "shim/daemon/check.h"
 
+#include <algorithm>
 #include <set>
 
 #include "base/paths.h"
@@ -69,6 +70,12 @@ Result<plan::Resolver> resolve_config(const Config& config) {
   return resolver;
 }
 
+void adopt_warnings(Config& config, const plan::Resolver& resolver) {
+  for (const std::string& warning : resolver.warnings()) {
+    if (std::ranges::count(config.warnings, warning) == 0) config.warnings.push_back(warning);
+  }
+}
+
 // Checks what one service or zygote names. What only Android has gets a warning, and is left out
 // wherever that makes the section no more powerful.
 class SectionChecker {
@@ -92,9 +99,11 @@ class SectionChecker {
     if (options.groups) TRY(check_group(options.groups->front()));
     if (options.rootfs) TRY(plan::Image::open(*options.rootfs));
     if (!options.seccomp) return {};
-    return plan::Resolver().remember(
-        {.seccomp = options.seccomp,
-         .capabilities = options.capabilities.value_or(Capabilities{})});
+    plan::Resolver resolver;
+    TRY(resolver.remember({.seccomp = options.seccomp,
+                           .capabilities = options.capabilities.value_or(Capabilities{})}));
+    adopt_warnings(checked_.config, resolver);
+    return {};
   }
 
   Result<> check_supervised(Supervision& supervision, Description& options) {
@@ -188,6 +197,7 @@ Result<CheckedConfig> load_config(const std::string& path, const Properties& pro
   }
   if (!path.empty()) TRY(check_files(config));
   checked.resolver = std::make_shared<plan::Resolver>(TRY(resolve_config(config)));
+  adopt_warnings(config, *checked.resolver);
   return checked;
 }
 

@@ -202,14 +202,14 @@ Result<> Server::run(Client& client, protocol::Run request, Connection::Incoming
   entry.exchange = {&client, incoming.request.tag, client.connection->promise_reply()};
   client.jobs.insert(id);
 
-  jobs::Job::Observer observer{
-      [&exchange = entry.exchange, id](pid_t pid) {
-        if (exchange.client == nullptr) return;
-        exchange.client->connection->send(protocol::started_line(exchange.tag, id, pid));
-      },
-      [this, id](auto outcome, auto ticket) {
-        on_job_over(id, std::move(outcome), std::move(ticket));
-      }};
+  jobs::Job::Observer observer{[&exchange = entry.exchange, &job = entry.job, id](pid_t pid) {
+                                 if (exchange.client == nullptr) return;
+                                 exchange.client->connection->send(protocol::started_line(
+                                     exchange.tag, id, pid, job->warnings()));
+                               },
+                               [this, id](auto outcome, auto ticket) {
+                                 on_job_over(id, std::move(outcome), std::move(ticket));
+                               }};
   start_job(id, std::move(order), std::move(incoming.reserved), std::move(observer));
   return {};
 }

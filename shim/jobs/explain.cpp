@@ -68,6 +68,7 @@ events::Subscription explain(pool::Host& host, Tenants& tenants, const Order& or
     known.filter =
         fmt::format("{}, {} instructions", *description.seccomp, resolved.filter->code.size());
     known.mounts = mounts_of(blueprint.root, description, known.tenant);
+    known.warnings = resolved.warnings;
     return known;
   };
   return host.lookup_worker->run(std::move(work), std::move(done));

@@ -35,6 +35,7 @@ class Job final : pool::Sandbox::Owner {
   void cancel(const std::string& reason);
 
   const Order& order() const { return order_; }
+  const std::vector<std::string>& warnings() const { return have_.resolved.warnings; }
   bool over() const { return phase_ == Phase::kOver; }
   protocol::JobStatus status() const;  // less the arguments
 

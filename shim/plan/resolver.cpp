@@ -38,6 +38,7 @@ Result<> Resolver::remember(const Description& description) {
   for (const Group& group : found.groups) groups_[group.name] = group.gid;
   if (description.rootfs) image_envs_[*description.rootfs] = found.image_env;
   filters_[filter_key(description)] = found.filter;
+  warnings_.insert(found.warnings.begin(), found.warnings.end());
   return {};
 }
 
@@ -62,7 +63,9 @@ std::optional<Resolved> Resolver::recall(const Description& description) const {
 
 Result<Resolved> Resolver::resolve(const Description& description) {
   Resolved found{.may_load_early = description.seccomp == "default"};
-  found.filter = TRY(context(filter_for(description), "seccomp"));
+  Compiled compiled = TRY(context(filter_for(description), "seccomp"));
+  found.filter = std::move(compiled.filter);
+  found.warnings = std::move(compiled.warnings);
   if (description.rootfs) found.image_env = TRY(Image::open(*description.rootfs)).environment();
   if (description.user) found.user = TRY(context(find_user(*description.user), "user"));
   for (const std::string& name : description.groups.value_or(std::vector<std::string>())) {
@@ -72,19 +75,19 @@ Result<Resolved> Resolver::resolve(const Description& description) {
   return found;
 }
 
-Result<SharedFilter> Resolver::filter_for(const Description& description) {
+Result<Resolver::Compiled> Resolver::filter_for(const Description& description) {
   std::string key = filter_key(description);
-  if (filters_.contains(key)) return filters_.at(key);
+  if (filters_.contains(key)) return Compiled{.filter = filters_.at(key)};
 
   std::string version = TRY(version_of(*description.seccomp));
   if (requested_filters_.size() >= kMostRequestedFilters) requested_filters_.clear();
   Compiled& compiled = requested_filters_[key];
   if (compiled.version != version) {
     seccomp::Target target{.capabilities = description.capabilities->bits};
-    SharedFilter filter = share(TRY(seccomp::compile_profile(*description.seccomp, target)));
-    compiled = {version, filter};
+    seccomp::Filter filter = TRY(seccomp::compile_profile(*description.seccomp, target));
+    compiled = {version, share(filter), filter.warnings};
   }
-  return compiled.filter;
+  return compiled;
 }
 
 void use_learning_filter(Resolved& resolved) {

@@ -4,6 +4,7 @@
 #include <map>
 #include <memory>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -27,12 +28,16 @@ struct Resolved {
   // Only the default profile is known to allow the steps that follow parking.
   bool may_load_early = false;
   std::vector<std::string> image_env;  // of the bundle that `rootfs` names
+  std::vector<std::string> warnings;   // about a profile that was not remembered
 };
 
 class Resolver {
  public:
   // Looks everything up now, and keeps it. For the config's descriptions, before any thread starts.
   Result<> remember(const Description& description);
+
+  // About the profiles that were remembered.
+  const std::set<std::string>& warnings() const { return warnings_; }
 
   // Answers from what was remembered, at once, on any thread.
   std::optional<Resolved> recall(const Description& description) const;
@@ -44,14 +49,16 @@ class Resolver {
   struct Compiled {
     std::string version;
     SharedFilter filter;
+    std::vector<std::string> warnings;
   };
-  Result<SharedFilter> filter_for(const Description& description);
+  Result<Compiled> filter_for(const Description& description);
 
   std::map<std::string, User> users_;
   std::map<std::string, gid_t> groups_;
   std::map<std::string, std::vector<std::string>> image_envs_;
   std::map<std::string, SharedFilter> filters_;
   std::map<std::string, Compiled> requested_filters_;
+  std::set<std::string> warnings_;
 };
 
 // Swaps in the filter of `brood learn`, which reports every call.

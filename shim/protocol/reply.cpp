@@ -64,8 +64,11 @@ Json describe(const std::vector<ServiceStatus>& services) {
 
 std::string_view to_string(Verdict verdict) { return kVerdicts[static_cast<int>(verdict)]; }
 
-std::string started_line(std::string_view tag, const std::string& id, pid_t pid) {
-  return line("started", tag, {}, fmt::format(R"(,"id":"{}","pid":{})", id, pid));
+std::string started_line(std::string_view tag, const std::string& id, pid_t pid,
+                         const std::vector<std::string>& warnings) {
+  Json members;
+  if (!warnings.empty()) members["warnings"] = warnings;
+  return line("started", tag, members, fmt::format(R"(,"id":"{}","pid":{})", id, pid));
 }
 
 std::string finished_line(std::string_view tag, const Outcome& outcome) {
@@ -77,7 +80,7 @@ std::string finished_line(std::string_view tag, const Outcome& outcome) {
   Json members;
   if (outcome.signal) members["signal"] = *outcome.signal;
   if (!outcome.syscall.empty()) members["syscall"] = outcome.syscall;
-  if (!outcome.message.empty()) members["message"] = outcome.message;
+  if (!outcome.message.empty()) members["message"] = printable(outcome.message, kWhole);
   if (!outcome.unenforced.empty()) members["unenforced"] = outcome.unenforced;
   if (outcome.learned) members["syscalls"] = *outcome.learned;
   if (outcome.captured) {
@@ -142,6 +145,7 @@ std::string explained_line(std::string_view tag, const Explanation& explanation)
     members["mounts"].push_back(
         {{"path", mount.path}, {"source", mount.source}, {"writable", mount.writable}});
   }
+  if (!explanation.warnings.empty()) members["warnings"] = explanation.warnings;
   return line("explained", tag, members);
 }
 
@@ -160,7 +164,7 @@ std::string reloaded_line(std::string_view tag, const std::vector<std::string>& 
 std::string done_line(std::string_view tag) { return line("done", tag, Json::object()); }
 
 std::string error_line(std::string_view tag, const Error& error) {
-  Json members = {{"message", error.message}};
+  Json members = {{"message", printable(error.message, kWhole)}};
   if (error.message.starts_with("busy:")) members["busy"] = true;
   return line("error", tag, members);
 }

@@ -134,9 +134,11 @@ struct Explanation {
   std::string filter;
   std::vector<std::pair<std::string, std::vector<std::string>>> options;
   std::vector<Mount> mounts;
+  std::vector<std::string> warnings;
 };
 
-std::string started_line(std::string_view tag, const std::string& id, pid_t pid);
+std::string started_line(std::string_view tag, const std::string& id, pid_t pid,
+                         const std::vector<std::string>& warnings);
 std::string finished_line(std::string_view tag, const Outcome& outcome);
 std::string status_line(std::string_view tag, const DaemonStatus& status);
 std::string jobs_line(std::string_view tag, const std::vector<JobStatus>& jobs);

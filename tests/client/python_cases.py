@@ -9,6 +9,7 @@ import datetime
 import decimal
 import enum
 import functools
+import importlib.util
 import json
 import os
 import pickle
@@ -88,6 +89,16 @@ class Run(unittest.TestCase):
             brood.run(["true", "a" * (17 << 20)])
         with self.assertRaisesRegex(brood.BroodError, "cannot reach the daemon: /absent"):
             brood.run(["true"], socket="/absent")
+
+    def test_an_error_keeps_a_path_as_text(self):
+        with self.assertRaisesRegex(brood.Refused, r"/a\\x1b\[2J"):
+            brood.run(["true"], cwd="/a\x1b[2J")
+
+    def test_a_misspelt_profile_is_logged(self):
+        with tempfile.NamedTemporaryFile("w") as profile, self.assertLogs("brood") as logs:
+            print('{"defaultAction": "SCMP_ACT_ALLOW", "syscall": []}', file=profile, flush=True)
+            brood.run(["true"], seccomp=profile.name, check=True)
+        self.assertIn("did you mean 'syscalls'", logs.output[0])
 
     def test_output_is_bounded_and_need_not_be_text(self):
         job = brood.run(["cat", "/dev/zero"], stdout=brood.PIPE)
@@ -251,6 +262,15 @@ class Calls(WithExecutor):
         with self.assertRaisesRegex(TypeError, "__main__.Box cannot leave the sandbox"):
             self.call(Box.unit)
 
+    def test_a_field_that_the_constructor_does_not_take_comes_back(self):
+        @dataclasses.dataclass
+        class Tally:
+            total: int = dataclasses.field(init=False, default=0)
+
+        tally = Tally()
+        tally.total = 5
+        self.assertEqual(self.call(lambda: tally, classes=[Tally]).total, 5)
+
     def test_plain_data_comes_back_unchanged(self):
         value = [
             None, True, -0.0, float("inf"), 2 ** 63, -(7 ** 999), 1j, "\ud800é", b"\0\xff",
@@ -260,7 +280,8 @@ class Calls(WithExecutor):
         ]
         self.assertEqual(repr(self.call(lambda: value)), repr(value))
         self.assertEqual(self.call(collections.Counter, "aab"), {"a": 2, "b": 1})
-        self.assertEqual(self.call(lambda: __import__("numpy").arange(3) * 2), [0, 2, 4])
+        if importlib.util.find_spec("numpy"):  # Debian's interpreter has it
+            self.assertEqual(self.call(lambda: __import__("numpy").arange(3) * 2), [0, 2, 4])
 
     def test_exceptions(self):
         with self.assertRaises(FileNotFoundError) as caught:

@@ -40,6 +40,52 @@ Test(commands, a_bad_command_line_is_one_clear_message) {
   }
 }
 
+Test(commands, control_characters_in_a_users_text_are_shown_escaped) {
+  Site site;
+  const std::string odd = "/a\x1b[31m\n\u009bb";
+  auto expect_escaped = [&](const Words& arguments, std::string_view shown = "a\\x1b[31m\\x0a") {
+    Finished done = site.brood(arguments);
+    std::string said = done.out + done.err;
+    expect_contains(said, shown);
+    expect_true(said.find('\x1b') == said.npos && said.find("\u009b") == said.npos, said);
+  };
+  for (const char* flag : {"--workdir", "--rootfs", "--seccomp", "--network", "--socket"}) {
+    expect_escaped({"run", flag, odd, "--", "true"});
+  }
+  expect_escaped({"run", "--bind", odd + ":/b", "--", "true"});
+  expect_escaped({"run", "--report", odd + "/r", "--", "true"});
+  expect_escaped({"run", "--", odd});
+  expect_escaped({"run", "--explain", "--workdir", odd});
+  expect_escaped({"run", "--explain", "--json", "--workdir", odd}, R"(a\u001b[31m\n\u009bb)");
+  expect_escaped({"serve", odd});
+  expect_escaped({"check", site.write(odd.substr(1), "")});
+
+  site.serve();
+  expect_equal(site.brood({"setprop", "odd", odd}).code, 0);
+  expect_escaped({"getprop"});
+  expect_equal(site.brood({"getprop", "odd"}).out, odd + '\n');
+  Command job = site.start({"sh", "-c", "echo up; read line", odd});
+  expect_equal(job.read_line(), "up");
+  expect_escaped({"ps"});
+  expect_escaped({"ps", "--json"}, R"(a\u001b[31m\n\u009bb)");
+}
+
+Test(commands, a_misspelt_key_of_a_profile_gets_a_warning) {
+  Site site;
+  std::string profile =
+      site.write("p.json", R"({"defaultAction": "SCMP_ACT_ALLOW", "syscall": []})");
+  std::string warning = fmt::format(
+      "brood: {}: warning: unknown key 'syscall' is ignored (did you mean 'syscalls'?)\n", profile);
+  expect_equal(site.run({"true"}, {"--seccomp", profile}).err, warning);
+  expect_equal(site.brood({"run", "--explain", "--seccomp", profile}).err, warning);
+  for (std::string section : {"zygote a exec", "tenant a", "service a /bin/true"}) {
+    std::string config = site.write("a.rc", section + "\n  seccomp ./p.json");
+    expect_equal(site.brood({"check", config}).err, warning);
+  }
+  site.serve();
+  for (int i = 0; i < 2; ++i) expect_equal(site.run({"true"}, {"--seccomp", profile}).err, warning);
+}
+
 Test(commands, check_finds_what_serve_would_and_runs_nothing) {
   Site site;
   std::string program = site.write("program", "#!/bin/sh\ntouch " + site.path("ran"));

@@ -86,6 +86,24 @@ Filter by_libseccomp(const Json& rules, uint32_t token) {
 
 }  // namespace
 
+Test(json_keys, each_unknown_one_is_named_with_the_likely_one) {
+  TempDir folder;
+  std::string file = folder.write("p.json", R"({"defaultAction": "SCMP_ACT_ALLOW", "$schema": "",
+      "rules": [], "syscalls": [{"names": ["read"], "action": "SCMP_ACT_ERRNO", "comment": "",
+      "Includes": {}, "excludes": {"cap": []},
+      "args": [{"index": 0, "op": "SCMP_CMP_EQ", "value": 1, "value_two": 2}]}]})");
+  std::string said = join(must(seccomp::compile_profile(file, kAmd64)).warnings, "\n");
+  expect_contains(said, "'rules' is ignored\n");
+  expect_contains(said, "'syscalls[0].Includes' is ignored (did you mean 'includes'?)");
+  expect_contains(said, "'syscalls[0].excludes.cap' is ignored (did you mean 'caps'?)");
+  expect_contains(said, "'syscalls[0].args[0].value_two' is ignored (did you mean 'valueTwo'?)");
+  expect_equal(split(said, '\n').size(), 4U);
+
+  expect_equal(join(must(seccomp::compile_profile(kContainersProfile, kAmd64)).warnings, ""), "");
+  file = folder.write("q.json", R"({"default_action": "SCMP_ACT_ALLOW"})");
+  expect_error(seccomp::compile_profile(file, kAmd64), "did you mean 'defaultAction'");
+}
+
 Test(json_profile, the_containers_profile_runs_programs_and_keeps_its_rules) {
   Filter filter = must(seccomp::compile_profile(kContainersProfile, kKilling));
   expect_equal(output(filter, {"/bin/sh", "-c", "echo hi | cat"}), "hi\n");

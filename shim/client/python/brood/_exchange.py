@@ -5,6 +5,7 @@ from __future__ import annotations
 import array
 import contextlib
 import json
+import logging
 import os
 import signal
 import socket
@@ -184,6 +185,8 @@ class Exchange:
             except (ValueError, KeyError, TypeError):
                 raise BroodError(f"not a daemon's reply: {line[:100]!r}") from None
             self._started |= event == "started"
+            for warning in reply.get("warnings", ()):
+                logging.getLogger("brood").warning("%s", warning)
             # Once the job has begun, an error can only be about a signal that came too late.
             if event == "error" and not self._started:
                 raise (Busy if reply.get("busy") else Refused)(reply["message"])
