@@ -80,8 +80,9 @@ def outline(parcel: Parcel, cls: Any) -> Call:
         members = {name: (member._value_, _mixed_in(member)) for name, member in listed.items()}
         keywords = {"boundary": vars(cls)["_boundary_"]} if "_boundary_" in vars(cls) else {}
         return parcel.once(cls, _rebuild.make_enum, parts, members, keywords)
-    make = _rebuild.define_or_copy_class if _library_must_hear_of(cls) else _rebuild.copy_class
-    return parcel.once(cls, make, *parts)
+    if _library_must_hear_of(cls):
+        return parcel.once(cls, _rebuild.define_or_copy_class, *parts)
+    return parcel.once(cls, _rebuild.copy_class, *parts)
 
 
 def methods(cls: type) -> list[types.FunctionType]:
@@ -120,7 +121,6 @@ def contents(parcel: Parcel, cls: type, unfinished: list[types.FunctionType]) ->
         if function not in urgent:
             steps += _functions.contents(parcel, function)
     if isinstance(cls, abc.ABCMeta):
-        registered = [reference() for reference in getattr(abc, "_get_dump")(cls)[0]]
-        for other in filter(None, registered):
-            parcel.hint(lambda _, other: Call(abc.ABCMeta.register, cls, other), other)
+        for reference in getattr(abc, "_get_dump")(cls)[0]:
+            parcel.hint(lambda _, other: Call(abc.ABCMeta.register, cls, other), reference())
     return [step for step in steps if step is not None]

@@ -35,8 +35,10 @@ def _strings_in(constants: tuple[Any, ...]) -> Iterator[str]:
     for item in constants:
         if isinstance(item, str):
             yield item
-        elif isinstance(item, (tuple, types.CodeType)):
-            yield from _strings_in(getattr(item, "co_consts", item))
+        elif isinstance(item, tuple):
+            yield from _strings_in(item)
+        elif isinstance(item, types.CodeType):
+            yield from _strings_in(item.co_consts)
 
 
 @functools.lru_cache(maxsize=1024)

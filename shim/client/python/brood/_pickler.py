@@ -53,7 +53,7 @@ class _Pickler(pickle.Pickler):
             return NotImplemented
         if parcel.was_sent(id(thing)):
             return _rebuild.recall, (id(thing),)
-        if kind is types.FunctionType:
+        if isinstance(thing, types.FunctionType):
             return NotImplemented if is_importable(thing) else self._function(thing)
         if issubclass(kind, type):
             by_name = thing.__module__ == "builtins" or is_importable(thing)
@@ -63,9 +63,9 @@ class _Pickler(pickle.Pickler):
             return NotImplemented if by_name else (operator.getitem, (kind, thing._name_))
         if issubclass(kind, types.ModuleType):
             return _rebuild.import_module, (thing.__name__, list(_public_submodules(thing)))
-        if kind is types.CodeType:
+        if isinstance(thing, types.CodeType):
             return _rebuild.make_code, (sys.implementation.cache_tag, marshal.dumps(thing))
-        if kind is types.MappingProxyType:
+        if isinstance(thing, types.MappingProxyType):
             return _rebuild.make_proxy, (dict(thing),)
         if id(thing) in _MARKERS:
             return _rebuild.resolve, (f"dataclasses:{_MARKERS[id(thing)]}",)
