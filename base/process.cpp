@@ -57,6 +57,14 @@ Result<pid_t> spawn(const SpawnOptions& options) {
   return pid;
 }
 
+uid_t uid_outside() {
+  if (geteuid() != 0) return geteuid();
+  std::string map = read_file("/proc/self/uid_map").value_or("");
+  std::vector<std::string_view> words = split(map, ' ');
+  std::erase(words, "");
+  return words.size() > 2 && words[0] == "0" ? to_number<uid_t>(words[1]).value_or(0) : 0;
+}
+
 bool release_if_stopped(pid_t child, int status) {
   if (!WIFSTOPPED(status)) return false;
   // An exec raises SIGTRAP only because there is a tracer. Detaching fails if the child was killed.

@@ -20,6 +20,9 @@ struct SpawnOptions {
 // Safe in a process with threads.
 Result<pid_t> spawn(const SpawnOptions& options);
 
+// The effective uid as the parent user namespace has it: a rootless daemon's or engine's user.
+uid_t uid_outside();
+
 // A child can make its parent its tracer unasked, with PTRACE_TRACEME, and wait() then reports its
 // stops. If `status` is such a stop, lets the child go on untraced, and returns true.
 bool release_if_stopped(pid_t child, int status);

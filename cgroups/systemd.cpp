@@ -9,6 +9,7 @@
 #include <optional>
 
 #include "base/files.h"
+#include "base/process.h"
 #include "base/text.h"
 
 namespace brood::cgroups::systemd {
@@ -49,14 +50,9 @@ Result<> answered(int status, sd_bus_error& error) {
 
 // A rootless engine runs its runtime as uid 0 of a user namespace, which is still an ordinary user.
 std::string bus_path() {
-  auto of_user = [](auto uid) { return fmt::format("/run/user/{}/bus", uid); };
-  if (geteuid() != 0) return of_user(geteuid());
-  std::string map = read_file("/proc/self/uid_map").value_or("");
-  std::vector<std::string_view> words = split(map, ' ');
-  std::erase(words, "");
-  if (words.size() > 2 && words[0] == "0" && words[1] != "0") {
-    if (std::string path = of_user(words[1]); access(path.c_str(), F_OK) == 0) return path;
-  }
+  uid_t user = uid_outside();
+  std::string own = fmt::format("/run/user/{}/bus", user);
+  if (geteuid() != 0 || (user != 0 && access(own.c_str(), F_OK) == 0)) return own;
   return "/run/dbus/system_bus_socket";
 }
 

@@ -22,6 +22,9 @@ std::vector<Explanation::Mount> mounts_of(const plan::Root& root, const Descript
     if (entry.kind == RootEntry::kCopy)
       mounts.push_back({entry.target, "a copy of " + entry.source});
   }
+  if (!root.lack_of_installed_data.empty()) {
+    mounts.push_back({plan::kStockSettings, "nothing: " + root.lack_of_installed_data});
+  }
   for (const RootEntry& entry : root.furnishing.filesystems) {
     mounts.push_back({entry.target, "a new " + entry.source, true});
   }

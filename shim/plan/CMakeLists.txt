@@ -1,1 +1,2 @@
-brood_library(brood_plan brood_sandbox brood_seccomp brood_cgroups PkgConfig::mount)
+find_library(BROOD_LIBMD libmd.a REQUIRED)
+brood_library(brood_plan brood_sandbox brood_seccomp brood_cgroups PkgConfig::mount ${BROOD_LIBMD})

@@ -11,6 +11,7 @@
 #include "base/paths.h"
 #include "base/text.h"
 #include "shim/plan/cgroup_view.h"
+#include "shim/plan/installed_cache.h"
 #include "shim/plan/mount_options.h"
 #include "shim/sandbox/outbound.h"
 
@@ -19,8 +20,9 @@ namespace {
 
 using sandbox::RootEntry;
 
-// All that a job sees of the host by default, read-only: its programs and libraries, and the parts
-// of /etc that they cannot do without. A file that not everyone may read is left out.
+// What a job sees of any host, read-only and with the host's own edits: its programs and libraries,
+// and the parts of /etc that they cannot do without. A file that not everyone may read is left out.
+// installed_data.h has the rule for all else.
 // clang-format off
 constexpr const char* kFromHost[] = {
     "/usr", "/bin", "/sbin", "/lib", "/lib32", "/lib64", "/libx32",
@@ -35,6 +37,9 @@ constexpr const char* kFromHost[] = {
     "/etc/matplotlibrc", "/etc/texmf", "/etc/ImageMagick-*",
 };
 // clang-format on
+
+// No link leads to it, and without it every job that draws text reads all fonts anew.
+constexpr const char* kFontCache = "/var/cache/fontconfig";
 
 constexpr const char* kDevices[] = {"/dev/null",   "/dev/zero",    "/dev/full",
                                     "/dev/random", "/dev/urandom", "/dev/tty"};
@@ -70,6 +75,18 @@ std::vector<std::string> matches_of(const char* pattern) {
   std::vector<std::string> paths(found.gl_pathv, found.gl_pathv + found.gl_pathc);
   globfree(&found);
   return paths;
+}
+
+// How much of `path` the entries have taken.
+enum class Overlap : uint8_t { kNone, kPart, kAll };
+
+Overlap overlap(const std::vector<RootEntry>& entries, const std::string& path) {
+  Overlap found = Overlap::kNone;
+  for (const RootEntry& entry : entries) {
+    if (is_within(path, entry.target)) return Overlap::kAll;
+    if (is_within(entry.target, path)) found = Overlap::kPart;
+  }
+  return found;
 }
 
 class Planner {
@@ -156,7 +173,38 @@ class Planner {
     return {};
   }
 
+  // Comes last, since it only fills the places that all else has left.
+  Result<> add_installed_data() {
+    InstalledData data = TRY(context(find_installed_data(), "find the packages' data"));
+    root.lack_of_installed_data = data.lack;
+    std::vector<RootEntry> others = std::exchange(root.fixed.entries, {});
+    data.folders.emplace_back(kFontCache);
+    for (const std::string& folder : data.folders) {
+      if (overlap(others, folder) == Overlap::kNone) TRY(add_from_host(folder));
+    }
+    if (data.lack.empty() && overlap(others, kStockSettings) == Overlap::kNone) {
+      TRY(bind(data.stock_settings, kStockSettings, kReadOnly));
+      TRY(link_stock_settings(others, data.stock_settings, ""));
+    }
+    root.fixed.entries.insert(root.fixed.entries.end(), others.begin(), others.end());
+    return {};
+  }
+
  private:
+  // A link is much cheaper than a copy or a mount. `below` is a folder's path from /etc.
+  Result<> link_stock_settings(const std::vector<RootEntry>& others, const std::string& source,
+                               const std::string& below) {
+    Result<std::vector<std::string>> names = list_directory(AT_FDCWD, source + below);
+    if (!names && names.error().code == ENOTDIR) return {};
+    for (const std::string& name : TRY(std::move(names))) {
+      std::string path = fmt::format("{}/{}", below, name);
+      Overlap found = overlap(others, "/etc" + path);
+      if (found == Overlap::kNone) add(RootEntry::kSymlink, "/etc" + path, kStockSettings + path);
+      if (found == Overlap::kPart) TRY(link_stock_settings(others, source, path));
+    }
+    return {};
+  }
+
   // Small files are copied, since each mount adds to the cost of every sandbox.
   Result<> add_from_host(const std::string& path) {
     struct stat info {};
@@ -251,6 +299,7 @@ Result<Root> plan_root(const Description& description, const std::vector<std::st
   std::vector<Bind> binds = description.binds;
   std::ranges::stable_sort(binds, {}, &Bind::target);
   for (const Bind& bind : binds) TRY(planner.add_bind(bind));
+  if (!description.rootfs) TRY(planner.add_installed_data());
   return std::move(planner.root);
 }
 

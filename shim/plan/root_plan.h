@@ -12,6 +12,9 @@
 
 namespace brood::plan {
 
+// Where a job has the stock settings of the host's packages. The rest of /etc links to them.
+constexpr const char* kStockSettings = "/etc/.stock";
+
 // What the gateway of `network outbound` sees.
 struct GatewayRoot {
   sandbox::RootPlan fixed;
@@ -23,7 +26,8 @@ struct Root {
   sandbox::FurnishPlan furnishing;
   sandbox::LandlockPlan landlock;
   std::optional<GatewayRoot> gateway;
-  bool shows_cgroups = true;  // unless a bind has taken their place
+  bool shows_cgroups = true;           // unless a bind has taken their place
+  std::string lack_of_installed_data;  // the cause, if the root should have had it
 };
 
 // `shared_paths` are those that the zygote shows to its jobs.
