@@ -182,6 +182,7 @@ class Planner {
     for (const std::string& folder : data.folders) {
       if (overlap(others, folder) == Overlap::kNone) TRY(add_from_host(folder));
     }
+    if (overlap(others, "/var/tmp") == Overlap::kNone) add(RootEntry::kSymlink, "/var/tmp", "/tmp");
     if (data.lack.empty() && overlap(others, kStockSettings) == Overlap::kNone) {
       TRY(bind(data.stock_settings, kStockSettings, kReadOnly));
       TRY(link_stock_settings(others, data.stock_settings, ""));

@@ -103,7 +103,7 @@ Test(services, see_the_files_that_their_options_give) {
                   "eth0");
   expect_contains(site.log(), "nameserver 192.0.0.3");
   expect_contains(output_of(site, "storage write\n bind script:/script\n user nobody",
-                            "touch /storage/f && test ! -e /var && echo sandboxed"),
+                            "touch /storage/f && test ! -e /var/log && echo sandboxed"),
                   "sandboxed\n");
 }
 
