@@ -15,6 +15,7 @@
 #include "cgroups/directories.h"
 #include "cgroups/leaf.h"
 #include "cgroups/membership.h"
+#include "cgroups/systemd.h"
 
 namespace brood::cgroups {
 namespace {
@@ -124,7 +125,7 @@ Result<std::string> cgroup_of(pid_t process, std::string_view controllers) {
 
 }  // namespace
 
-Result<ContainerGroup> ContainerGroup::locate(const std::string& path, Demand demand) {
+Result<ContainerGroup> ContainerGroup::locate(const std::string& path, Demand demand, pid_t first) {
   if (std::ranges::count(split(path, '/'), "..") > 0) return fail("'{}' must not hold '..'", path);
   bool is_v2 = TRY(host_is_v2());
   ContainerGroup group;
@@ -141,6 +142,7 @@ Result<ContainerGroup> ContainerGroup::locate(const std::string& path, Demand de
     // Its processes would be paused and killed with the container's.
     std::vector<pid_t> strangers;
     if (!place.is_ours()) TRY(collect_processes(place.path, strangers));
+    std::erase(strangers, first);
     if (!strangers.empty()) return fail("cgroup {} holds processes already", place.path);
     group.places.push_back(std::move(place));
   }
@@ -196,9 +198,14 @@ Result<bool> ContainerGroup::has_anothers_mark() const {
   return fail_errno("read the mark of cgroup {}", path);
 }
 
-Result<> ContainerGroup::add_to_unified(pid_t process) const {
+Result<> ContainerGroup::add_to_unified(pid_t process, const std::string& subgroup) const {
   if (!unified()) return {};
-  return write_file_at(AT_FDCWD, unified()->path + "/cgroup.procs", std::to_string(process));
+  std::string path = join_path(unified()->path, "./" + subgroup);
+  Result<> added = write_file_at(AT_FDCWD, path + "/cgroup.procs", std::to_string(process));
+  if (added || added.error().code != EACCES || unit.empty()) return added;
+  std::string scope = whole_unit().unified()->path;
+  return context(systemd::attach_to_unit(unit, join_path("/", path.substr(scope.size())), process),
+                 "systemd");
 }
 
 Result<std::vector<pid_t>> ContainerGroup::processes() const {
@@ -211,10 +218,12 @@ Result<std::vector<pid_t>> ContainerGroup::processes() const {
   return pids;
 }
 
-ContainerGroup ContainerGroup::parent() const {
-  ContainerGroup above = *this;
-  for (Place& place : above.places) place.path = parent_of(place.path);
-  return above;
+ContainerGroup ContainerGroup::whole_unit() const {
+  ContainerGroup whole = *this;
+  for (Place& place : whole.places) {
+    if (!unit.empty() && name_of(place.path) != unit) place.path = parent_of(place.path);
+  }
+  return whole;
 }
 
 Result<> ContainerGroup::signal_all(int signal) const {

@@ -42,10 +42,11 @@ struct ContainerGroup {
   // Eight random hexadecimal digits. Once a container has stopped, another may be given the same
   // path, and this tells the two apart.
   std::string mark;
+  std::string unit;  // the systemd scope that it is, or is in, if any
 
   // Where `path` leads: from each mount point if it is absolute, or else from the caller's own
-  // cgroup. Makes nothing.
-  static Result<ContainerGroup> locate(const std::string& path, Demand demand);
+  // cgroup. Makes nothing. It may hold no process but `first`.
+  static Result<ContainerGroup> locate(const std::string& path, Demand demand, pid_t first = -1);
 
   const Place* unified() const;
   bool is_v2() const { return places.size() == 1 && places[0].mount == kMountPoint; }
@@ -64,6 +65,9 @@ struct ContainerGroup {
   Result<> set_limits(const Resources& resources) const;
   // The same for each of `changes` in turn. If any part fails, the old values are put back.
   Result<> update_limits(const std::vector<Resources>& changes) const;
+  // For a container that manages cgroups of its own on v2: gives the group every controller that
+  // can be had, and gives `owner` the files that the kernel means to be delegated.
+  Result<> delegate(uid_t owner) const;
   // Denies every device, and then applies the rules in order. For a group with no running
   // container.
   Result<> restrict_devices(const std::vector<DeviceRule>& rules) const;
@@ -71,12 +75,12 @@ struct ContainerGroup {
   Result<> release_devices() const;
 
   // Moves a process in. This takes a lock of the whole system, and can take milliseconds.
-  Result<> add_to_unified(pid_t process) const;
+  Result<> add_to_unified(pid_t process, const std::string& subgroup = "") const;
 
   // Those of the groups beneath it too.
   Result<std::vector<pid_t>> processes() const;
-  // The group that this one is in, for processes() to look at.
-  ContainerGroup parent() const;
+  // That of its whole scope, for processes() to look at.
+  ContainerGroup whole_unit() const;
   Result<> signal_all(int signal) const;
   Result<> set_frozen(bool frozen) const;
   bool is_frozen() const;
@@ -86,6 +90,9 @@ struct ContainerGroup {
   // Kills what is in it, and removes what was made for it.
   Result<> remove() const;
 };
+
+// The weight on v2 that runc and crun give to `shares`: 1 for 2, 100 for 1024, 10000 for 262144.
+int64_t shares_to_weight(int64_t shares);
 
 // Whether the unified hierarchy is the only one.
 Result<bool> host_is_v2();

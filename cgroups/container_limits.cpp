@@ -8,6 +8,7 @@
 #include "base/text.h"
 #include "cgroups/container.h"
 #include "cgroups/leaf.h"
+#include "cgroups/unit_properties.h"
 
 namespace brood::cgroups {
 namespace {
@@ -85,7 +86,12 @@ class Limiter {
         trim(answer(if_present(read_file(join_path(place_->path, file)))).value_or("")));
   }
 
-  // Enables a v2 controller if that disturbs nobody.
+  // Enables a v2 controller if it can be had.
+  void offer(std::string_view name) {
+    use_unified(name);
+    std::ignore = reach();
+  }
+  // The same, if that disturbs nobody.
   void count_with(std::string_view name) {
     use_unified(name);
     std::optional<std::string> own = own_cgroup();
@@ -113,6 +119,10 @@ class Limiter {
     }
   }
 
+  void report_to_systemd() {
+    if (outcome_ && !group_.unit.empty()) outcome_ = report_limits(group_, written_);
+  }
+
   const Result<>& outcome() const { return outcome_; }
 
  private:
@@ -127,6 +137,7 @@ class Limiter {
     Result<Fd> opened = open_file(join_path(place_->path, file), O_WRONLY);
     if (!opened && opened.error().code == ENOENT) return fail("this kernel has no {}", file);
     remember(file, value);
+    written_.emplace_back(file, value);
     return context(write_all(TRY(std::move(opened)).get(), value), "set {} to '{}'", file,
                    printable(value));
   }
@@ -171,6 +182,7 @@ class Limiter {
   const ContainerGroup& group_;
   bool can_undo_;
   std::vector<Past> past_;
+  Resources::Pairs written_;
   const Place* place_ = nullptr;
   std::string controller_;
   std::set<std::string> enabled_;
@@ -248,12 +260,7 @@ void limit_cpu_v1(Limiter& limiter, const Resources::Cpu& cpu) {
 void limit_cpu_v2(Limiter& limiter, const Resources::Cpu& cpu) {
   limiter.refuse("cpu.realtimePeriod", cpu.realtime_period.has_value());
   limiter.refuse("cpu.realtimeRuntime", cpu.realtime_runtime.has_value());
-  if (cpu.shares) {
-    // In proportion, so that the default of 1024 shares is the default weight of 100.
-    limiter.set(
-        "cpu.shares", "cpu.weight",
-        std::clamp<int64_t>(std::min<int64_t>(*cpu.shares, 1 << 20) * 100 / 1024, 1, 10000));
-  }
+  if (cpu.shares) limiter.set("cpu.shares", "cpu.weight", shares_to_weight(*cpu.shares));
   if (cpu.burst && cpu.quota) limiter.set("cpu.burst", "cpu.max.burst", "0");
   if (cpu.quota || cpu.period) {
     std::string text = cpu.quota ? or_max(*cpu.quota) : limiter.read("cpu.max");
@@ -348,8 +355,14 @@ void limit_all(Limiter& limiter, const ContainerGroup& group, const Resources& r
 }  // namespace
 
 Result<> ContainerGroup::update_limits(const std::vector<Resources>& changes) const {
+  // v1 refuses a quota above that of the scope around it, so the scope's follows afterwards.
+  auto has_quota = [](const Resources& each) { return each.cpu.quota || each.cpu.period; };
+  if (!unit.empty() && !is_v2() && std::ranges::any_of(changes, has_quota)) {
+    TRY(context(systemd::set_properties(unit, {{"CPUQuotaPerSecUSec", UINT64_MAX}}), "systemd"));
+  }
   Limiter limiter(*this, true);
   for (const Resources& resources : changes) limit_all(limiter, *this, resources);
+  limiter.report_to_systemd();
   if (!limiter.outcome()) limiter.undo();
   return limiter.outcome();
 }
@@ -357,11 +370,28 @@ Result<> ContainerGroup::update_limits(const std::vector<Resources>& changes) co
 Result<> ContainerGroup::set_limits(const Resources& resources) const {
   Limiter limiter(*this, false);
   limit_all(limiter, *this, resources);
+  limiter.report_to_systemd();
   // Engines read these figures, and learn of kills for memory, whether or not there is a limit.
   for (const char* name : {"memory", "pids", "cpu", "io"}) {
     if (is_v2() && limiter.outcome()) limiter.count_with(name);
   }
   return limiter.outcome();
+}
+
+Result<> ContainerGroup::delegate(uid_t owner) const {
+  if (!is_v2()) return {};  // v1 cannot be delegated safely
+  const Place& place = places[0];
+  Limiter limiter(*this, false);
+  std::string controllers = TRY(read_file(place.mount + "/cgroup.controllers"));
+  for (std::string_view name : split(trim(controllers), ' ')) limiter.offer(name);
+  // One that outlasts the container stays its owner's.
+  if (owner == geteuid() || (!place.is_ours() && unit.empty())) return {};
+  std::string files = ".\n" + TRY(read_file("/sys/kernel/cgroup/delegate"));
+  for (std::string_view file : split(trim(files), '\n')) {
+    std::string path = join_path(place.path, file);
+    TRY(if_present(check(chown(path.c_str(), owner, -1), "give uid {} {}", owner, path)));
+  }
+  return {};
 }
 
 }  // namespace brood::cgroups

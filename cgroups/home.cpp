@@ -105,7 +105,7 @@ Result<> move_to_new_scope(Home& home) {
   systemd::Scope scope{.name = TRY(new_daemon_name()) + ".scope"};
   scope.description = "Brood";
   if (geteuid() == 0) scope.slice = slice_of(old.home);
-  scope.numbers = {{"TasksMax", UINT64_MAX}};  // in place of systemd's default, which nobody chose
+  scope.properties = {{"TasksMax", UINT64_MAX}};  // not systemd's default, which nobody chose
   if (Result<> started = systemd::start_scope(scope); !started) {
     return fail(
         "cgroup {} is not delegated to Brood, and systemd gave it no scope: {} ({}, or run Brood "

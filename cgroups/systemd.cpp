@@ -4,6 +4,7 @@
 #include <systemd/sd-bus.h>
 #include <unistd.h>
 
+#include <array>
 #include <cstdlib>
 #include <memory>
 #include <optional>
@@ -69,22 +70,66 @@ Result<Bus> connect() {
   return bus;
 }
 
+// A call to the manager, to which more arguments can be appended.
+Result<Message> make_call(sd_bus* bus, const char* method, const char* types, auto... arguments) {
+  sd_bus_message* made = nullptr;
+  TRY(checked(
+      SD(bus_message_new_method_call)(bus, &made, kService, kManagerPath, kManager, method)));
+  Message request(made);
+  TRY(checked(SD(bus_message_append)(made, types, arguments...)));
+  return request;
+}
+
+Result<> call(sd_bus* bus, const Message& request) {
+  sd_bus_error error{};
+  return answered(SD(bus_call)(bus, request.get(), kPatienceUs, &error, nullptr), error);
+}
+
+Result<> append_property(sd_bus_message* message, const Property& property) {
+  auto append = [message](const char* types, auto... values) {
+    return checked(SD(bus_message_append)(message, types, values...));
+  };
+  auto open = [message](char kind, const char* types) {
+    return checked(SD(bus_message_open_container)(message, kind, types));
+  };
+  // In the order of the alternatives.
+  constexpr std::array kTypes = {"b", "i", "u", "x", "t", "s", "as", "ay"};
+  const char* type = kTypes.at(property.value.index());
+  TRY(open('r', "sv"));
+  TRY(append("s", property.name.c_str()));
+  TRY(open('v', type));
+  auto append_value = [&]<class T>(const T& value) -> Result<int> {
+    if constexpr (std::is_integral_v<T>) {
+      return append(type, value);
+    } else if constexpr (std::is_same_v<T, std::string>) {
+      return append(type, value.c_str());
+    } else if constexpr (std::is_same_v<T, std::vector<uint8_t>>) {
+      return checked(SD(bus_message_append_array)(message, 'y', value.data(), value.size()));
+    } else {
+      TRY(open('a', "s"));
+      for (const std::string& text : value) TRY(append("s", text.c_str()));
+      return checked(SD(bus_message_close_container)(message));
+    }
+  };
+  TRY(context(std::visit(append_value, property.value), "{}", printable(property.name)));
+  for (int depth = 0; depth < 2; ++depth) TRY(checked(SD(bus_message_close_container)(message)));
+  return {};
+}
+
 Result<Message> make_request(sd_bus* bus, const Scope& scope) {
-  sd_bus_message* request = nullptr;
-  TRY(checked(SD(bus_message_new_method_call)(bus, &request, kService, kManagerPath, kManager,
-                                              "StartTransientUnit")));
-  Message owned(request);
+  Message owned = TRY(make_call(bus, "StartTransientUnit", "ss", scope.name.c_str(), "fail"));
+  sd_bus_message* request = owned.get();
   auto append = [request](const char* types, auto... values) {
     return checked(SD(bus_message_append)(request, types, values...));
   };
-  TRY(append("ss", scope.name.c_str(), "fail"));
   TRY(checked(SD(bus_message_open_container)(request, 'a', "(sv)")));
   TRY(append("(sv)", "Description", "s", scope.description.c_str()));
+  TRY(append("(sv)", "CollectMode", "s", "inactive-or-failed"));
+  for (const Property& property : scope.properties) TRY(append_property(request, property));
+  // Last, so that no property overrides them.
   TRY(append("(sv)", "PIDs", "au", 1, static_cast<uint32_t>(scope.process)));
   TRY(append("(sv)", "Delegate", "b", static_cast<int>(scope.delegate)));
-  TRY(append("(sv)", "CollectMode", "s", "inactive-or-failed"));
   if (!scope.slice.empty()) TRY(append("(sv)", "Slice", "s", scope.slice.c_str()));
-  for (const auto& [name, value] : scope.numbers) TRY(append("(sv)", name.c_str(), "t", value));
   TRY(checked(SD(bus_message_close_container)(request)));
   TRY(append("a(sa(sv))", 0));
   return owned;
@@ -148,13 +193,25 @@ Result<> start_scope(const Scope& scope) {
 
 Result<> stop_unit(const std::string& unit) {
   Bus bus = TRY(connect());
-  sd_bus_message* made = nullptr;
-  TRY(checked(SD(bus_message_new_method_call)(bus.get(), &made, kService, kManagerPath, kManager,
-                                              "StopUnit")));
-  Message request(made);
-  TRY(checked(SD(bus_message_append)(made, "ss", unit.c_str(), "replace")));
-  Result<> stopped = run_job(bus.get(), made, "stop", unit);
+  Message request = TRY(make_call(bus.get(), "StopUnit", "ss", unit.c_str(), "replace"));
+  Result<> stopped = run_job(bus.get(), request.get(), "stop", unit);
   return stopped || stopped.error().code == ENOENT ? Result<>() : stopped;
+}
+
+Result<> set_properties(const std::string& unit, const std::vector<Property>& properties) {
+  if (properties.empty()) return {};
+  Bus bus = TRY(connect());
+  Message request = TRY(make_call(bus.get(), "SetUnitProperties", "sb", unit.c_str(), 1));
+  TRY(checked(SD(bus_message_open_container)(request.get(), 'a', "(sv)")));
+  for (const Property& property : properties) TRY(append_property(request.get(), property));
+  TRY(checked(SD(bus_message_close_container)(request.get())));
+  return call(bus.get(), request);
+}
+
+Result<> attach_to_unit(const std::string& unit, const std::string& subgroup, pid_t process) {
+  Bus bus = TRY(connect());
+  return call(bus.get(), TRY(make_call(bus.get(), "AttachProcessesToUnit", "ssau", unit.c_str(),
+                                       subgroup.c_str(), 1, static_cast<uint32_t>(process))));
 }
 
 Result<bool> is_delegated(const std::string& unit) {

@@ -8,9 +8,11 @@ namespace brood::oci {
 
 constexpr std::string_view kProgram = "brood-oci";
 
+enum class CgroupManager : uint8_t { kFiles, kSystemd, kNone };
+
 struct Invocation {
   std::string root;  // where containers are remembered
-  bool systemd_cgroup = false;
+  CgroupManager cgroups = CgroupManager::kFiles;
   std::string_view usage;
   std::string_view summary;
   flags::Arguments arguments;  // those after the command's name

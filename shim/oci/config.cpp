@@ -44,7 +44,8 @@ unsigned read_minor_version(const Field& field) {
 void needs_namespace(const Field& field, int flag, Namespaces& namespaces) {
   namespaces.changed |= flag;
   if ((namespaces.listed & flag) != 0) return;
-  field.refuse(fmt::format("needs a {} namespace in linux.namespaces",
+  field.refuse(fmt::format("needs {} {} namespace in linux.namespaces",
+                           flag == CLONE_NEWIPC ? "an" : "a",
                            std::ranges::find(kNamespaceKinds, flag, &NamespaceKind::flag)->name));
 }
 

@@ -129,11 +129,11 @@ Result<> Container::load() {
   record = {.bundle = top["bundle"].text(),
             .rootfs = top["rootfs"].text(),
             .created = top["created"].text(),
-            .unit = top["unit"].text(),
             .chrooted = top["chrooted"].is_true(),
             .new_keyring = top["newKeyring"].is_true(),
             .own_pids = top["ownPids"].is_true()};
   record.group.mark = top["mark"].text();
+  record.group.unit = top["unit"].text();
   for (const Field& place : top["cgroups"].items()) {
     record.group.places.push_back({place["controllers"].text(), place["mount"].absolute_path(),
                                    place["path"].absolute_path(),
@@ -153,7 +153,7 @@ Result<> Container::save(const std::string& name, std::string_view text) const {
 Result<> Container::save_record() const {
   Object top;
   top.text("bundle", record.bundle).text("rootfs", record.rootfs).text("created", record.created);
-  top.text("unit", record.unit).flag("chrooted", record.chrooted);
+  top.text("unit", record.group.unit).flag("chrooted", record.chrooted);
   top.flag("newKeyring", record.new_keyring).flag("ownPids", record.own_pids);
   top.text("mark", record.group.mark);
   for (const cgroups::Place& place : record.group.places) {
@@ -229,7 +229,7 @@ Result<bool> Container::is_superseded() const {
   // With no pid on record, the first process of a `create` that was killed may still be there.
   bool none_survives = record.own_pids && pid_ != 0;
   if (!none_survives && !TRY(group.has_anothers_mark())) return false;
-  return !TRY((record.unit.empty() ? group : group.parent()).processes()).empty();
+  return !TRY(group.whole_unit().processes()).empty();
 }
 
 Result<> Container::kill_and_wait() const {
@@ -244,7 +244,7 @@ Result<> Container::destroy(const Config* config) {
   if (!TRY(is_superseded())) {
     TRY(kill_and_wait());
     TRY(record.group.remove());
-    if (!record.unit.empty()) TRY(cgroups::systemd::stop_unit(record.unit));
+    if (!record.group.unit.empty()) TRY(cgroups::systemd::stop_unit(record.group.unit));
   }
   if (Result<> released = is_host_root() ? record.group.release_devices() : Result<>(); !released) {
     log_warning("linux.resources.devices: " + released.error().message);

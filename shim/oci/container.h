@@ -20,7 +20,6 @@ struct Record {
   std::string bundle;
   std::string rootfs;
   std::string created;
-  std::string unit;  // its systemd scope, if it has one
   cgroups::ContainerGroup group;
   bool chrooted = false;  // its root is not that of its mount namespace
   bool new_keyring = true;

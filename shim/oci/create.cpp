@@ -6,7 +6,6 @@
 #include "base/files.h"
 #include "base/paths.h"
 #include "base/text.h"
-#include "cgroups/systemd.h"
 #include "shim/oci/commands.h"
 #include "shim/oci/devices.h"
 #include "shim/oci/errands.h"
@@ -17,6 +16,7 @@
 #include "shim/oci/launch.h"
 #include "shim/oci/log.h"
 #include "shim/oci/namespaces.h"
+#include "shim/oci/scope.h"
 
 namespace brood::oci {
 namespace {
@@ -27,23 +27,18 @@ struct Request : LaunchOptions {
   std::string config = "config.json";
   bool no_pivot = false;
   bool no_new_keyring = false;
-  bool systemd_cgroup = false;
+  CgroupManager cgroups = CgroupManager::kFiles;
   bool starts = false;  // `run`
   bool keep = false;
 };
 
-// `path` is "SLICE:PREFIX:NAME".
-Result<cgroups::systemd::Scope> name_scope(const std::string& path, const std::string& id) {
-  std::string whole = path.empty() ? ":brood-oci:" + id : path;
-  std::vector<std::string_view> parts = split(whole, ':');
-  if (parts.size() != 3 || parts[2].empty() || parts[2].ends_with(".slice")) {
-    return fail("with --systemd-cgroup it must be SLICE:PREFIX:NAME, not '{}'", printable(path));
-  }
-  return cgroups::systemd::Scope{
-      .name = fmt::format("{}{}{}.scope", parts[1], parts[1].empty() ? "" : "-", parts[2]),
-      .description = "Container " + id,
-      .slice = std::string(parts[0]),
-      .numbers = {{"TasksMax", UINT64_MAX}}};
+// As the specification has it: the container sees only its own cgroup, and may write there.
+bool manages_own_cgroup(const Config& config) {
+  return (config.namespaces.fresh & CLONE_NEWCGROUP) != 0 &&
+         std::ranges::any_of(config.mounts, [](const Mount& mount) {
+           return mount.destination == cgroups::kMountPoint && mount.type.starts_with("cgroup") &&
+                  !mount.is_bind() && !mount.is_read_only();
+         });
 }
 
 // One container on its way from a bundle to `created`, and for `run` to its end.
@@ -93,19 +88,20 @@ class Creation {
     uint32_t salt = 0;
     TRY(check(getrandom(&salt, sizeof salt, GRND_INSECURE), "choose a cgroup's mark"));
     group_.mark = fmt::format("{:08x}", salt);
-    if (request_.systemd_cgroup) return container_.save_record();
+    if (request_.cgroups != CgroupManager::kFiles) return container_.save_record();
     // The same id may be in use under another --root.
     return locate_group(config_.cgroups_path.empty()
                             ? fmt::format("brood-oci-{:.64}-{}", request_.id, group_.mark)
                             : config_.cgroups_path);
   }
 
-  Result<> locate_group(const std::string& path) {
+  Result<> locate_group(const std::string& path, pid_t first = -1) {
     // Elsewhere than beneath the caller, to leave out a hierarchy is to escape its parents' limits.
     auto demand = is_host_root() && path.starts_with('/') ? cgroups::Demand::kEverywhere
                                                           : cgroups::Demand::kWherePermitted;
     group_.places =
-        TRY(context(cgroups::ContainerGroup::locate(path, demand), "linux.cgroupsPath")).places;
+        TRY(context(cgroups::ContainerGroup::locate(path, demand, first), "linux.cgroupsPath"))
+            .places;
     if (group_.places.empty() && !config_.cgroups_path.empty()) {
       return fail("linux.cgroupsPath: this user may not make the cgroup {}", path);
     }
@@ -113,16 +109,19 @@ class Creation {
     return group_.make_unified();
   }
 
-  // systemd rewrites the limits of a scope as it pleases, but leaves alone what it has delegated.
   Result<> enter_scope(pid_t pid) {
-    auto scope = TRY(context(name_scope(config_.cgroups_path, request_.id), "linux.cgroupsPath"));
-    scope.process = pid;
     // Recorded only once it is ours. Until then, it would go away with its one process.
-    TRY(context(cgroups::systemd::start_scope(scope), "systemd"));
-    container_.record.unit = scope.name;
-    std::string cgroup = TRY(cgroups::managed_cgroup_of(pid));
-    if (!cgroup.ends_with(scope.name)) return fail("systemd did not move it to {}", scope.name);
-    return locate_group(join_path(cgroup, "container"));
+    group_.unit = TRY(start_scope(config_, request_.id, pid));
+    return locate_group(TRY(cgroup_in_scope(config_, group_.unit, pid)), pid);
+  }
+
+  Result<> delegate_group(pid_t pid) const {
+    if (!config_.process || !manages_own_cgroup(config_)) return {};
+    std::optional<uid_t> owner = host_uid_of(config_, *config_.process, pid);
+    Result<> delegated = group_.delegate(owner.value_or(geteuid()));
+    if (delegated || is_host_root()) return delegated;
+    log_warning(delegated.error().message);  // an ordinary user can give nothing away
+    return {};
   }
 
   Result<Child> start_init(const Payload& payload) {
@@ -163,14 +162,15 @@ class Creation {
     if ((config_.namespaces.fresh & CLONE_NEWUSER) != 0) {
       TRY(context(write_id_maps(child.pid(), config_.namespaces.maps), "linux"));
     }
-    if (request_.systemd_cgroup) TRY(enter_scope(child.pid()));
+    if (request_.cgroups == CgroupManager::kSystemd) TRY(enter_scope(child.pid()));
     TRY(group_.make_v1());
     TRY(group_.set_mark());
     message::Proceed given;
     given.cgroups = TRY(admit(container_, child));
     TRY(group_.set_limits(config_.resources));
+    TRY(delegate_group(child.pid()));
     // Nobody else can set rules, nor make a node, nor open one that the host's modes forbid.
-    if (is_host_root()) {
+    if (is_host_root() && request_.cgroups != CgroupManager::kNone) {
       TRY(context(group_.restrict_devices(device_rules(config_)), "linux.resources.devices"));
     }
     TRY(child.proceed(std::move(given)));
@@ -214,7 +214,7 @@ Result<int> create(const Invocation& call, Request& request, std::vector<flags::
        flags::toggle("no-new-keyring", "keep the caller's session keyring",
                      request.no_new_keyring)});
   request.id = TRY(call.parse(all))[0];
-  request.systemd_cgroup = call.systemd_cgroup;
+  request.cgroups = call.cgroups;
 
   std::string bundle = TRY(context(real_path(request.bundle), "--bundle"));
   Config config = TRY(read_config(join_path(bundle, request.config), bundle));

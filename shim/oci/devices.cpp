@@ -29,6 +29,8 @@ constexpr std::pair<const char*, const char*> kSymlinks[] = {{"fd", "/proc/self/
                                                              {"stderr", "/proc/self/fd/2"},
                                                              {"ptmx", "pts/ptmx"}};
 
+constexpr uint64_t kOnlyADevice = MOUNT_ATTR_NOSUID | MOUNT_ATTR_NOEXEC;
+
 bool is_device(int folder, const std::string& name, int flags, const Device& device) {
   struct stat info {};
   return fstatat(folder, name.c_str(), &info, flags) == 0 &&
@@ -45,7 +47,7 @@ Result<> bind_from_host(int root, const Device& device) {
   if (!is_device(AT_FDCWD, source, 0, device)) {
     return fail("it cannot be made here, and the host has no such node to bind");
   }
-  Fd node = TRY(sandbox::clone_tree(AT_FDCWD, source, MOUNT_ATTR_RDONLY));
+  Fd node = TRY(sandbox::clone_tree(AT_FDCWD, source, MOUNT_ATTR_RDONLY | kOnlyADevice));
   return sandbox::attach(node.get(), root, device.path);
 }
 
@@ -53,7 +55,7 @@ Result<> bind_from_host(int root, const Device& device) {
 // /dev.
 Result<> bind_from_holder(int root, const Device& device, int holder) {
   TRY(check(move_mount(holder, "", AT_FDCWD, "/dev", MOVE_MOUNT_F_EMPTY_PATH), "mount the node"));
-  Fd node = TRY(sandbox::clone_tree(holder, kDeviceName, 0));
+  Fd node = TRY(sandbox::clone_tree(holder, kDeviceName, kOnlyADevice));
   TRY(check(umount2("/dev", MNT_DETACH), "mount the node"));
   return sandbox::attach(node.get(), root, device.path);
 }

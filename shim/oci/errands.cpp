@@ -55,7 +55,7 @@ Result<Fd> mount_joined(const Config& config, const Mount& mount, pid_t process)
 }
 
 Result<Fd> make_device_for(const Device& device, pid_t process) {
-  Fd holder = TRY(sandbox::new_filesystem("tmpfs", {"source=tmpfs"}, MOUNT_ATTR_NOEXEC));
+  Fd holder = TRY(sandbox::new_filesystem("tmpfs", {"source=tmpfs"}, 0));
   TRY(check(mknodat(holder.get(), kDeviceName, device.mode, device.number), "mknod"));
   TRY(check(fchownat(holder.get(), kDeviceName, outer_id(process, "uid", device.uid).value_or(0),
                      outer_id(process, "gid", device.gid).value_or(0), 0),

@@ -20,7 +20,7 @@ namespace {
 // How the process differs from the container's first one.
 struct Changes {
   std::string file, cwd, user, apparmor, label;
-  Words env, groups, capabilities;
+  Words env, groups, capabilities, subgroups;
   bool terminal = false;
   bool no_new_privileges = false;
 
@@ -40,6 +40,7 @@ struct Changes {
             with_letter('u', flags::text("user", "UID[:GID]", "who it runs as", user)),
             each('g', "additional-gids", "GID", "add a group", groups),
             each('c', "cap", "NAME", "add a capability", capabilities),
+            each(0, "cgroup", "[CONTROLLER:]PATH", "a cgroup beneath the container's", subgroups),
             flags::toggle("no-new-privs", "set no_new_privs", no_new_privileges),
             flags::text("apparmor", "PROFILE", "its AppArmor profile", apparmor),
             flags::text("process-label", "LABEL", "its SELinux label", label)};
@@ -172,7 +173,7 @@ Result<int> exec_command(const Invocation& call) {
   Child child = TRY(start_child(birth, process));
   serve_errands(child, config, process);
   message::Proceed given;
-  given.cgroups = TRY(admit(container, child));
+  given.cgroups = TRY(admit(container, child, changes.subgroups));
   TRY(child.proceed(std::move(given)));
   Fd terminal = TRY(take_terminal(child, process, options));
   give_away_pipes(child, config, process);

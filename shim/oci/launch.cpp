@@ -3,6 +3,8 @@
 #include <sys/resource.h>
 #include <sys/stat.h>
 
+#include <algorithm>
+
 #include "base/files.h"
 #include "base/paths.h"
 #include "base/text.h"
@@ -18,6 +20,28 @@ Result<> take_count(std::string_view text, int& count) {
   count = to_number<int>(text).value_or(-1);
   if (count < 0) return fail("'{}' is not a count", printable(text));
   return {};
+}
+
+// The path for each of the group's places.
+Result<Words> choose_subgroups(const cgroups::ContainerGroup& group, const Words& subgroups) {
+  Words paths(group.places.size());
+  for (const std::string& choice : subgroups) {
+    size_t colon = choice.find(':');
+    std::string path = colon == std::string::npos ? choice : choice.substr(colon + 1);
+    if (std::ranges::count(split(path, '/'), "..") > 0) {
+      return fail("'{}' must not hold '..'", printable(path));
+    }
+    if (colon == std::string::npos) {
+      std::ranges::fill(paths, path);
+      continue;
+    }
+    for (std::string_view name : split(std::string_view(choice).substr(0, colon), ',')) {
+      const cgroups::Place* place = group.find(name);
+      if (!place || place->is_unified()) return fail("'{}' is no v1 controller", printable(name));
+      paths[place - group.places.data()] = path;
+    }
+  }
+  return paths;
 }
 
 Result<> send_listener(const Config& config, const Container& container, pid_t pid, int listener) {
@@ -70,14 +94,20 @@ Result<Child> start_child(const Birth& birth, const Process& process) {
   return child;
 }
 
-Result<std::vector<sandbox::PidFile>> admit(const Container& container, const Child& child) {
+Result<std::vector<sandbox::PidFile>> admit(const Container& container, const Child& child,
+                                            const Words& subgroups) {
   const cgroups::ContainerGroup& group = container.record.group;
-  Result<> added = child.started_in_cgroup() ? Result<>() : group.add_to_unified(child.pid());
-  if (!added && added.error().code == EBUSY && container.is_alive()) {
+  Words paths = TRY(context(choose_subgroups(group, subgroups), "--cgroup"));
+  auto path_in = [&](const cgroups::Place& place) { return paths[&place - group.places.data()]; };
+  Result<> added;
+  if (group.unified() && !child.started_in_cgroup()) {
+    added = group.add_to_unified(child.pid(), path_in(*group.unified()));
+  }
+  if (!added && added.error().code == EBUSY && subgroups.empty() && container.is_alive()) {
     // The container has made cgroups of its own, so only those take processes.
     std::string path = group.unified()->mount + TRY(cgroups::unified_cgroup_of(container.pid()));
     if (is_within(path, group.unified()->path)) {
-      added = write_file_at(AT_FDCWD, path + "/cgroup.procs", std::to_string(child.pid()));
+      added = group.add_to_unified(child.pid(), path.substr(group.unified()->path.size()));
     }
   }
   TRY(std::move(added));
@@ -86,15 +116,20 @@ Result<std::vector<sandbox::PidFile>> admit(const Container& container, const Ch
   std::vector<sandbox::PidFile> entrances;
   for (const cgroups::Place& place : group.places) {
     if (place.is_unified()) continue;
-    Fd file = TRY(open_file(place.path + "/tasks", O_WRONLY));
-    entrances.push_back({std::move(file), "join cgroup " + place.path, "0"});
+    std::string path = join_path(place.path, "./" + path_in(place));
+    Fd file = TRY(open_file(path + "/tasks", O_WRONLY));
+    entrances.push_back({std::move(file), "join cgroup " + path, "0"});
   }
   return entrances;
 }
 
+std::optional<uid_t> host_uid_of(const Config& config, const Process& process, pid_t pid) {
+  if ((config.namespaces.listed & CLONE_NEWUSER) == 0) return process.identity.uid;
+  return outer_id(pid, "uid", process.identity.uid);
+}
+
 void give_away_pipes(const Child& child, const Config& config, const Process& process) {
-  std::optional<uid_t> owner = process.identity.uid;
-  if ((config.namespaces.listed & CLONE_NEWUSER) != 0) owner = outer_id(child.pid(), "uid", *owner);
+  std::optional<uid_t> owner = host_uid_of(config, process, child.pid());
   if (process.terminal || !owner || owner == geteuid()) return;
   for (int fd = 0; fd < 3; ++fd) {
     struct stat info {};

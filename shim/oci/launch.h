@@ -24,7 +24,12 @@ struct LaunchOptions {
 Result<Child> start_child(const Birth& birth, const Process& process);
 
 // Puts the child in the unified hierarchy, and returns the files by which it joins the others.
-Result<std::vector<sandbox::PidFile>> admit(const Container& container, const Child& child);
+// Each of `subgroups` names a cgroup beneath the container's: "PATH" or "CONTROLLER,...:PATH".
+Result<std::vector<sandbox::PidFile>> admit(const Container& container, const Child& child,
+                                            const Words& subgroups = {});
+
+// The process's user as the runtime knows it. `pid` is in the container's user namespace.
+std::optional<uid_t> host_uid_of(const Config& config, const Process& process, pid_t pid);
 
 // Programs open /dev/stdout, which only the owner of the pipe behind it may do.
 void give_away_pipes(const Child& child, const Config& config, const Process& process);

@@ -73,11 +73,20 @@ Result<const Command*> find_command(const std::string& name) {
   return fail("unknown command '{}'{}", printable(name), did_you_mean(name, names));
 }
 
+Result<CgroupManager> find_manager(std::string_view name) {
+  if (name == "cgroupfs") return CgroupManager::kFiles;
+  if (name == "systemd") return CgroupManager::kSystemd;
+  if (name == "disabled") return CgroupManager::kNone;
+  return fail("--cgroup-manager: must be cgroupfs, systemd or disabled");
+}
+
 Result<int> dispatch(flags::Arguments argv, int& failure_code) {
   Invocation call;
   std::string log;
   std::string log_format = "text";
   std::string unused;
+  std::string manager = "cgroupfs";
+  bool systemd = false;
   bool debug = false;
   bool version = false;
   std::string summary = overview();
@@ -87,14 +96,8 @@ Result<int> dispatch(flags::Arguments argv, int& failure_code) {
       .flags = {flags::text("root", "FOLDER", "where containers are remembered", call.root),
                 flags::text("log", "FILE", "where errors and warnings go", log),
                 flags::text("log-format", "FORMAT", "text or json", log_format),
-                flags::toggle("systemd-cgroup", "have systemd make the cgroup",
-                              call.systemd_cgroup),
-                {"cgroup-manager", "NAME", "cgroupfs, or systemd for the same",
-                 [&call](std::string_view name) -> Result<> {
-                   call.systemd_cgroup = name == "systemd";
-                   if (call.systemd_cgroup || name == "cgroupfs") return {};
-                   return fail("must be cgroupfs or systemd");
-                 }},
+                flags::toggle("systemd-cgroup", "have systemd make the cgroup", systemd),
+                flags::text("cgroup-manager", "NAME", "cgroupfs, systemd or disabled", manager),
                 flags::text("rootless", "WHEN", "accepted for engines; it is detected", unused),
                 flags::toggle("debug", "accepted for engines; it adds nothing", debug),
                 with_letter('v', flags::toggle("version", "print the version", version))},
@@ -110,6 +113,7 @@ Result<int> dispatch(flags::Arguments argv, int& failure_code) {
   if (log_format != "text" && log_format != "json")
     return fail("--log-format: must be text or json");
   TRY(open_log(log, log_format == "json"));
+  call.cgroups = TRY(find_manager(systemd ? "systemd" : manager));
 
   const Command& command = *TRY(find_command(words[0]));
   failure_code = command.failure_code;

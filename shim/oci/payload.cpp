@@ -131,7 +131,8 @@ Result<> plan_attributes(const Config& config, Payload& payload, const RuntimeCh
   Fd cwd = TRY(
       context(sandbox::open_in_root(root.get(), process.cwd, O_PATH | O_DIRECTORY), "process.cwd"));
   TRY(check(fchdir(cwd.get()), "process.cwd: {}", process.cwd));
-  if (!variable(process.env, "HOME=")) {
+  if (variable(process.env, "HOME=").value_or("").empty()) {
+    std::erase(process.env, "HOME=");
     process.env.push_back("HOME=" + home_of(root.get(), process.identity.uid));
   }
   if (process.is_socket_activated) {  // the pid is 1 only in a new pid namespace

@@ -107,17 +107,20 @@ Result<int> events_command(const Invocation& call) {
   const cgroups::ContainerGroup& group = container.record.group;
   if (group.places.empty()) return fail("the container has no cgroup");
 
-  auto event = [&](const char* type) {
-    return Object().text("type", type).text("id", container.id());
+  // In runc's order, which scripts match on. An id holds nothing that JSON would escape.
+  auto event = [&](const char* type, const std::string& rest) {
+    return print(fmt::format(R"({{"type":"{}","id":"{}"{}}})"
+                             "\n",
+                             type, container.id(), rest));
   };
   uint64_t oom_kills = oom_kills_in(group.figures());
   for (bool ended = false;;) {
     std::vector<cgroups::Figure> figures = group.figures();
-    for (; oom_kills < oom_kills_in(figures); ++oom_kills) TRY(print(event("oom").line()));
+    for (; oom_kills < oom_kills_in(figures); ++oom_kills) TRY(event("oom", ""));
     if (ended) return 0;
-    Object report = event("stats");
-    for (const auto& [path, value] : figures) report.number("data/" + path, value);
-    TRY(print(report.line()));
+    Object data;
+    for (const auto& [path, value] : figures) data.number(path, value);
+    TRY(event("stats", R"(,"data":)" + json_text(data.json())));
     if (once) return 0;
     pollfd watched{container.pidfd(), POLLIN, 0};
     ended = poll(&watched, 1, static_cast<int>(pause.count())) > 0;

@@ -7,6 +7,7 @@
 #include "base/paths.h"
 #include "shim/oci/commands.h"
 #include "shim/oci/config.h"
+#include "shim/oci/scope.h"
 
 namespace brood::oci {
 namespace {
@@ -139,7 +140,8 @@ Result<int> features_command(const Invocation& call) {
   features.flag("linux/intelRdt/enabled", false).flag("linux/netDevices/enabled", false);
   features.texts("linux/memoryPolicy/modes", names_of(kMemoryModes));
   features.texts("linux/memoryPolicy/flags", names_of(kMemoryFlags));
-  features.texts("potentiallyUnsafeConfigAnnotations", {kKeepGroupsAnnotation});
+  features.texts("potentiallyUnsafeConfigAnnotations",
+                 {std::string(kPropertyAnnotation), kKeepGroupsAnnotation, kSubgroupAnnotation});
   add_seccomp_features(features);
   TRY(write_all(STDOUT_FILENO, features.pretty()));
   return 0;

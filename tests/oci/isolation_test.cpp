@@ -8,7 +8,7 @@ Test(process, gets_its_ids_capabilities_limits_and_scheduling) {
   box.dir().write("rootfs/etc/passwd", "u:x:1000:1000::/home/u:/bin/sh\n");
   box.patch(R"({"process": {
     "user": {"uid": 1000, "gid": 1001, "additionalGids": [5], "umask": 63}, "cwd": "/made/for/it",
-    "env": ["PATH=/bin", "A=old", "A=new"], "oomScoreAdj": 900,
+    "env": ["PATH=/bin", "A=old", "A=new", "HOME="], "oomScoreAdj": 900,
     "capabilities": {"inheritable": ["CAP_KILL"], "ambient": ["CAP_KILL"]},
     "rlimits": [{"type": "RLIMIT_NOFILE", "soft": 100, "hard": 200}],
     "scheduler": {"policy": "SCHED_BATCH", "nice": 19},

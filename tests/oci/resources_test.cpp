@@ -21,8 +21,8 @@ Test(resources, limits_are_written_and_can_be_updated) {
     oci update --memory 128M --memory-swap 256M --pids-limit -1 a
     echo '{"cpu": {"quota": 70000}}' | oci update -r - a; show
     oci delete a; find /sys/fs/cgroup -name a)sh"),
-               host_is_cgroup_v2() ? "20 33554432 16777216 8388608 50 50000 200000 0\n"
-                                     "max 134217728 134217728 8388608 50 70000 200000 0\n"
+               host_is_cgroup_v2() ? "20 33554432 16777216 8388608 59 50000 200000 0\n"
+                                     "max 134217728 134217728 8388608 59 70000 200000 0\n"
                                    : fmt::format("20 33554432 50331648 {0} 512 50000 200000 0\n"
                                                  "max 134217728 268435456 {0} 512 70000 200000 0\n",
                                                  soft));
@@ -96,6 +96,26 @@ Test(resources, a_relative_path_or_none_is_beneath_the_callers_cgroup) {
   expect_equal(box.script_in_own_cgroups(look), "/brood-oci-a\n");
   expect_equal(box.patch(R"({"linux": {"cgroupsPath": "x/y"}})").script_in_own_cgroups(look),
                "/x/y\n");
+}
+
+Test(resources, an_exec_may_go_in_a_cgroup_beneath_the_containers) {
+  Box box;
+  box.patch(R"({"linux": {"cgroupsPath": "/a"}})");
+  std::string said = box.script_in_own_cgroups(R"sh(oci run -d a
+    mkdir $(ls -d /sys/fs/cgroup/pids 2>/dev/null || echo /sys/fs/cgroup)/a/sub
+    oci exec --cgroup $([ -d /sys/fs/cgroup/pids ] && echo pids:)sub a grep -c :/sub /proc/self/cgroup
+    oci exec --cgroup ../b a true; oci exec --cgroup missing a true)sh");
+  expect_contains(said, "1\nbrood-oci: --cgroup: '../b' must not hold '..'\n");
+  expect_contains(said, "/a/missing/");
+}
+
+Test(resources, with_the_manager_disabled_there_is_no_cgroup_and_a_limit_is_refused) {
+  Box box;
+  const char* script = R"sh(oci --cgroup-manager disabled run -d --pid-file pid a &&
+    diff /proc/{self,$(<pid)}/cgroup && oci exec a echo ran)sh";
+  expect_equal(box.script(script), "ran\n");
+  box.patch(R"({"linux": {"resources": {"pids": {"limit": 9}}}})");
+  expect_contains(box.script(script), "linux.resources.pids.limit: ");
 }
 
 Test(resources, a_cgroup_in_use_is_refused_and_one_that_was_there_stays) {

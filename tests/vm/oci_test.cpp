@@ -3,19 +3,64 @@
 
 using namespace brood::test;
 
-Test(oci_systemd, a_container_gets_a_scope_whose_limits_outlast_a_reload) {
+Test(oci_systemd, a_container_is_in_a_scope_whose_limits_outlast_a_reload) {
   Box box;
-  box.patch(
-      R"({"linux": {"cgroupsPath": "machine.slice:test:a", "resources": {"pids": {"limit": 20},
-    "memory": {"limit": 33554432}, "unified": {"memory.high": "16777216"}}}})");
+  box.patch(R"({"linux": {"cgroupsPath": "machine.slice:test:a", "resources": {
+    "pids": {"limit": 20}, "memory": {"limit": 33554432, "swap": 50331648, "reservation": 4194304},
+    "cpu": {"shares": 512, "quota": 150000, "period": 200000, "cpus": "1"},
+    "unified": {"memory.high": "24M", "io.weight": "300"}}}})");
   expect_equal(box.script(R"sh(
+    show() { (cd /sys/fs/cgroup/machine.slice/test-a.scope
+              cat pids.max memory.{max,swap.max,low,high} cpu.{weight,max} cpuset.cpus io.weight | xargs); }
     oci --systemd-cgroup run -d --pid-file pid a; cat /proc/$(<pid)/cgroup
-    systemctl daemon-reload; oci exec a cat /sys/fs/cgroup/{pids.max,memory.{max,high}}
+    show; systemctl daemon-reload; show; systemctl show -P MemoryMax test-a.scope
+    oci update --memory 64M --memory-swap 64M --cpu-quota 50000 --pids-limit -1 a
+    oci update --pids-limit 5 --cpuset-cpus 999 a 2>/dev/null; systemctl daemon-reload; show
     oci --systemd-cgroup run b 2>&1 | grep -o 'systemd: '; status a
     oci delete -f a; systemctl is-active test-a.scope
     oci --systemd-cgroup create a; status a)sh"),
-               "0::/machine.slice/test-a.scope/container\n20\n33554432\n16777216\n"
+               "0::/machine.slice/test-a.scope\n"
+               "20 33554432 16777216 4194304 25165824 59 150000 200000 1 default 300\n"
+               "20 33554432 16777216 4194304 25165824 59 150000 200000 1 default 300\n33554432\n"
+               "max 67108864 0 4194304 25165824 59 50000 200000 1 default 300\n"
                "systemd: \nrunning\ninactive\ncreated\n");
+}
+
+Test(oci_systemd, device_rules_and_the_kill_of_the_whole_group_outlast_a_reload) {
+  Box box;
+  box.patch(R"({"linux": {"resources": {"unified": {"memory.oom.group": "1"}},
+    "devices": [{"path": "/dev/probe", "type": "c", "major": 10, "minor": 200}]}})");
+  expect_equal(box.script(R"sh(oci --systemd-cgroup run -d rules; systemctl daemon-reload
+    oci exec rules cat /sys/fs/cgroup/memory.oom.group /dev/probe)sh"),
+               "1\ncat: can't open '/dev/probe': Operation not permitted\n");
+}
+
+Test(oci_systemd, annotations_set_properties_and_name_a_subgroup) {
+  Box box;
+  box.patch(R"({"linux": {"resources": {"pids": {"limit": 20}}}, "annotations": {
+    "org.systemd.property.TimeoutStopSec": "7", "org.systemd.property.After": "['x.service']",
+    "run.oci.systemd.subgroup": "inner"}})");
+  expect_equal(
+      box.script(R"sh(oci --systemd-cgroup run -d --pid-file pid noted; cat /proc/$(<pid)/cgroup
+    systemctl show -P TimeoutStopUSec brood-oci-noted.scope
+    systemctl show -P After brood-oci-noted.scope | grep -o x.service
+    cat /sys/fs/cgroup/system.slice/brood-oci-noted.scope/{,inner/}pids.max)sh"),
+      "0::/system.slice/brood-oci-noted.scope/inner\n7s\nx.service\n20\n20\n");
+  box.patch(R"({"annotations": {"org.systemd.property.Nonsense": "true"}})");
+  expect_contains(box.script("oci --systemd-cgroup run -d noted"), "Nonsense");
+}
+
+Test(oci_systemd, a_container_that_may_write_to_its_cgroup_owns_it_and_has_every_controller) {
+  Box box;
+  box.with_user_namespace().runs(
+      R"sh(cd /sys/fs/cgroup; stat -c %u . cgroup.procs memory.max | xargs
+    mkdir init 2>/dev/null && echo $$ >init/cgroup.procs && cat cgroup.controllers || true)sh");
+  expect_equal(box.script("oci --systemd-cgroup run owner"), "65534 65534 65534\n");
+  std::string wanted = "0 0 65534\n" + box.script(R"sh(
+    sed -Ei 's/,"ro"(\],"source":"cgroup")/\1/' config.json; cat /sys/fs/cgroup/cgroup.controllers)sh");
+  expect_equal(box.script("oci --systemd-cgroup run owner"), wanted);
+  expect_equal(box.patch(R"({"linux": {"cgroupsPath": "/owner"}})").script("oci run owner"),
+               wanted);
 }
 
 Test(oci_systemd, a_stopped_container_leaves_alone_the_next_scope_of_the_same_name) {
@@ -78,12 +123,20 @@ Test(oci_apparmor, the_payload_and_an_exec_take_the_profile) {
                "brood-oci-test (enforce)\ncat: can't open '/secret': Permission denied\n");
 }
 
-// Rootless, when the plan runs it as an ordinary user.
+// These are rootless when the plan runs them as an ordinary user.
+Test(oci_user, an_exec_from_the_session_joins_the_scope) {
+  expect_equal(Box().script(R"sh(rm config.json; oci spec $([ $UID = 0 ] || echo --rootless)
+    sed -i 's/"terminal": true/"terminal": false/; s/"sh"/"sleep", "300"/' config.json
+    oci --systemd-cgroup run -d joined; oci update --pids-limit 9 joined
+    oci exec joined cat /proc/self/cgroup /sys/fs/cgroup/pids.max)sh"),
+               "0::/\n9\n");
+}
+
 Test(oci_podman, runs_under_the_systemd_cgroup_manager) {
   expect_equal(Box().script(podman_prelude("systemd") + R"sh(
     run -d --name a --pids-limit 20 --memory 32m box sleep 3000 >/dev/null
     podman exec -u 5 a sh -c 'id -u; cat /sys/fs/cgroup/pids.max /sys/fs/cgroup/memory.max; exit 3'; echo $?
     podman pause a >/dev/null; podman inspect -f '{{.State.Status}}' a
-    podman rm -f -t 0 a >/dev/null; find /sys/fs/cgroup -path "*/libpod-*/container")sh"),
+    podman rm -f -t 0 a >/dev/null; find /sys/fs/cgroup -name "libpod-*" ! -name "*conmon*")sh"),
                "5\n20\n33554432\n3\npaused\n");
 }

@@ -75,9 +75,10 @@ Test(placement, a_login_shells_cgroup_is_left_for_a_scope) {
 }
 
 Test(placement, the_limits_of_a_cgroup_that_is_left_still_bind_jobs) {
-  std::string scope = enter_scope(
-      {.delegate = false,
-       .numbers = {{"MemoryMax", 48 * kMiB}, {"TasksMax", 8}, {"CPUQuotaPerSecUSec", 700'000}}});
+  std::string scope = enter_scope({.delegate = false,
+                                   .properties = {{"MemoryMax", uint64_t{48 * kMiB}},
+                                                  {"TasksMax", uint64_t{8}},
+                                                  {"CPUQuotaPerSecUSec", uint64_t{700'000}}}});
   Member shell(sleep_forever);
   auto daemon = must(claim_group());
   expect_untouched(scope);
