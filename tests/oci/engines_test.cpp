@@ -64,6 +64,16 @@ Test(podman, builds_without_a_warning_and_keeps_groups) {
                "step\n0 42\n");
 }
 
+Test(podman, with_the_drop_in_knows_it_by_name_reads_its_errors_and_can_do_without_cgroups) {
+  expect_equal(with_podman("template=" BROOD_SOURCE_DIR "/shim/packaging/podman.conf.in"
+                           R"sh(
+    sed "s#@prefix@#${OCI%/bin/*}#" "$template" >drop-in.conf; export CONTAINERS_CONF=$B/drop-in.conf
+    OCI=brood-oci; run -d --name a --cgroups disabled box sleep 300 >/dev/null
+    podman exec a nope 2>log; echo $?; cut -d: -f2,3 log
+    podman --log-level debug rm -f -t 0 a 2>&1 | grep -o 'Configured OCI runtime kata')sh"),
+               "127\n brood-oci: start container process\nConfigured OCI runtime kata\n");
+}
+
 Test(podman, sees_a_kill_for_memory) {
   expect_equal(with_podman(R"sh(
     run --rm --memory 16m --memory-swap 16m box dd if=/dev/zero of=/dev/null bs=64M count=1; echo $?)sh"),

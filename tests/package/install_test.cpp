@@ -112,11 +112,13 @@ Test(install, the_debian_package_runs_a_warm_job_with_the_checkout_gone) {
   for (const char* needed : {"libc6 (>=", "libseccomp2 (>=", "libcgroup2", "e2fsprogs"}) {
     expect_contains(depends, needed);
   }
-  expect_equal(in(site, "dpkg-deb --info *.deb conffiles"), "/etc/brood/brood.rc\n");
+  expect_equal(in(site, "dpkg-deb --info *.deb conffiles"),
+               "/etc/brood/brood.rc\n/etc/containers/containers.conf.d/10-brood-oci.conf\n");
   expect_equal(in(site, "dpkg-deb --contents *.deb | grep -v ' root/root ' || :"), "");
 
   // With its examples switched on, the default config is a working one.
-  InstalledDaemon daemon(site, in(site, R"(sed -E 's/^#(zygote|tenant|    [a-z])/\1/' etc/*/*)"));
+  InstalledDaemon daemon(site,
+                         in(site, R"(sed -E 's/^#(zygote|tenant|    [a-z])/\1/' etc/brood/*)"));
   wait_for([&] { return site.zygote_figure("py", "spares") > 0; }, "a spare");
   expect_equal(in(site, R"sh(
     BROOD_SOCKET=brood.sock PYTHONPATH=usr/lib/python3/dist-packages /usr/bin/python3 -c '
