@@ -197,12 +197,14 @@ class Planner {
                                const std::string& below) {
     Result<std::vector<std::string>> names = list_directory(AT_FDCWD, source + below);
     if (!names && names.error().code == ENOTDIR) return {};
+    RootEntry links{RootEntry::kLinks, "/etc" + below, kStockSettings + below};
     for (const std::string& name : TRY(std::move(names))) {
       std::string path = fmt::format("{}/{}", below, name);
       Overlap found = overlap(others, "/etc" + path);
-      if (found == Overlap::kNone) add(RootEntry::kSymlink, "/etc" + path, kStockSettings + path);
+      if (found == Overlap::kNone) links.settings.push_back(name);
       if (found == Overlap::kPart) TRY(link_stock_settings(others, source, path));
     }
+    root.fixed.entries.push_back(std::move(links));
     return {};
   }
 

@@ -57,8 +57,12 @@ Result<> add_entry(int root, const RootEntry& entry, int source) {
   if (entry.kind == RootEntry::kBind || entry.kind == RootEntry::kFilesystem) {
     return attach(source, root, entry.target, make_plain_path);
   }
-  if (entry.kind == RootEntry::kFolder) {
-    TRY(make_plain_path(root, entry.target, Node::kFolder));
+  if (entry.kind == RootEntry::kFolder || entry.kind == RootEntry::kLinks) {
+    Fd folder = TRY(make_plain_path(root, entry.target, Node::kFolder));
+    for (const std::string& name : entry.settings) {
+      TRY(check(symlinkat(join_path(entry.source, name).c_str(), folder.get(), name.c_str()),
+                "make {}/{}", entry.target, name));
+    }
     return {};
   }
   Fd parent = TRY(make_plain_path(root, parent_of(entry.target), Node::kFolder));

@@ -17,6 +17,7 @@ struct RootEntry {
     kText,        // `source` is the content
     kSymlink,     // `source` is where it points
     kFolder,
+    kLinks,  // a folder with a symlink for each of `settings`, to that name in `source`
   };
   Kind kind = kFolder;
   std::string target;
