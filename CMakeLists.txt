@@ -23,7 +23,18 @@ endif()
 add_compile_options(-Wall -Wextra -Wshadow -Werror -Wno-missing-field-initializers
                     -fstack-protector-strong -fstack-clash-protection
                     -ffunction-sections -fdata-sections)
-add_compile_definitions(_FORTIFY_SOURCE=2 _GLIBCXX_ASSERTIONS BROOD_VERSION="${PROJECT_VERSION}")
+add_compile_definitions(_GLIBCXX_ASSERTIONS BROOD_VERSION="${PROJECT_VERSION}")
+# A compiler or a packager may have chosen a level already, and some do so only when optimizing.
+include(CheckSourceCompiles)
+set(CMAKE_REQUIRED_FLAGS -O2)
+foreach(language C CXX)
+  check_source_compiles(${language} "int main(void) { return _FORTIFY_SOURCE; }"
+                        BROOD_${language}_IS_FORTIFIED)
+  if(NOT BROOD_${language}_IS_FORTIFIED)
+    add_compile_definitions($<$<COMPILE_LANGUAGE:${language}>:_FORTIFY_SOURCE=2>)
+  endif()
+endforeach()
+unset(CMAKE_REQUIRED_FLAGS)
 add_link_options(LINKER:-z,relro,-z,now,--gc-sections,--as-needed)
 include_directories(${CMAKE_SOURCE_DIR})
 

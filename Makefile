@@ -4,7 +4,7 @@ PREFIX ?= /usr/local
 AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 MAKEFLAGS += --no-print-directory
 
-.PHONY: all configure demo test test-vm test-sanitized soak fuzz bench cross-arm64
+.PHONY: all configure demo test test-vm test-sanitized test-debian-13 soak fuzz bench cross-arm64
 .PHONY: install package lint format clean
 
 all: configure
@@ -28,6 +28,10 @@ test-vm: package
 test-sanitized: configure
 	@scripts/install-packages test fuzz
 	@tests/sanitized/run $(BUILD)
+
+test-debian-13:
+	@scripts/install-packages debian-13
+	@$(AS_ROOT) scripts/test-debian-13 $(BUILD)/debian-13
 
 cross-arm64:
 	@scripts/install-packages build cross
