@@ -111,7 +111,7 @@ class Group {
 
 // Makes the daemon's group beneath the caller's own cgroup, after removing any that a dead Brood
 // left there. Call it before starting threads or children, and before entering a user namespace.
-// On v2 it may move the caller to a leaf or to a new systemd scope: see docs/cgroups.md.
+// On v2 it may move the caller to a leaf or to a new systemd scope, or fork: see docs/cgroups.md.
 Result<std::unique_ptr<Group>> claim_group();
 // The code of its error if the caller has moved and has lost limits by that. No job may then run.
 constexpr int kEscapedLimits = ENOTRECOVERABLE;

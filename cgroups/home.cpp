@@ -5,8 +5,11 @@
 #include <algorithm>
 
 #include "base/files.h"
+#include "base/log.h"
+#include "base/probe.h"
 #include "base/text.h"
 #include "cgroups/directories.h"
+#include "cgroups/left_behind.h"
 #include "cgroups/systemd.h"
 
 namespace brood::cgroups {
@@ -20,8 +23,17 @@ bool step_out_of_leaf(Hierarchy& hierarchy) {
   return true;
 }
 
-bool is_host_root(const std::string& path) {
-  return access((path + "/cgroup.type").c_str(), F_OK) < 0;
+Result<bool> is_host_root(const std::string& path) {
+  return !TRY(is_present(path + "/cgroup.type"));
+}
+
+bool is_writable(const std::string& path) {
+  return access((path + "/cgroup.procs").c_str(), W_OK) == 0;
+}
+
+Result<bool> is_alone_in(const std::string& path) {
+  Fd directory = TRY(open_file(path, O_RDONLY | O_DIRECTORY));
+  return TRY(processes_in(directory.get())) == std::vector{getpid()};
 }
 
 bool is_marked_delegated(const std::string& path) {
@@ -32,20 +44,28 @@ bool is_marked_delegated(const std::string& path) {
                              });
 }
 
+// A unit that is Brood alone has nobody to disturb. But by default systemd stops a unit in which
+// anything is killed for memory, so jobs are better off elsewhere, unless that would set them free.
+bool keeps_its_jobs(const std::string& unit, const std::string& path) {
+  if (!systemd::stops_on_oom(unit).value_or(false)) return true;
+  if (has_other_restrictions(path) == false) return false;
+  log("warning: systemd will stop {} when a job runs out of memory: add Delegate=yes to the unit",
+      unit);
+  return true;
+}
+
 // systemd expects to be the only writer of a unit's cgroup, unless the unit is delegated.
 Result<bool> may_rearrange(const Hierarchy& hierarchy) {
   if (!systemd::is_running()) return true;
   std::string path = hierarchy.home_path();
-  if (is_host_root(path) || access((path + "/cgroup.procs").c_str(), W_OK) < 0) return false;
+  if (TRY(is_host_root(path)) || !is_writable(path)) return false;
   std::string unit = path.substr(path.rfind('/') + 1);
   // At the top of a mount the name is hidden, and may be a unit's.
   bool is_unit = hierarchy.home.empty() || unit.ends_with(".scope") || unit.ends_with(".service");
   if (!is_unit || is_marked_delegated(path)) return true;
-  // A unit that is Brood alone has nobody to disturb, and leaving would take Brood from its care.
-  Fd directory = TRY(open_file(path, O_RDONLY | O_DIRECTORY));
-  if (TRY(processes_in(directory.get())) == std::vector{getpid()}) return true;
   // A user's manager may leave no mark.
-  return geteuid() != 0 && systemd::is_delegated(unit).value_or(false);
+  if (geteuid() != 0 && systemd::is_delegated(unit).value_or(false)) return true;
+  return TRY(is_alone_in(path)) && keeps_its_jobs(unit, path);
 }
 
 // The system manager's slice that holds a cgroup.
@@ -58,94 +78,66 @@ std::string slice_of(const std::string& cgroup) {
   return slice;
 }
 
-// Lowers `limits` to those of one cgroup. A file is absent where its controller is off.
-void tighten(Limits& limits, const std::string& path) {
-  auto read = [&](const char* file) {
-    return std::string(trim(read_file(path + file).value_or("")));
-  };
-  auto lower = []<class T>(std::optional<T>& limit, std::optional<T> other) {
-    if (other && (!limit || *other < *limit)) limit = other;
-  };
-  lower(limits.memory_bytes, to_number<uint64_t>(read("/memory.max")));
-  lower(limits.tasks, to_number<uint64_t>(read("/pids.max")));
-  std::string share = read("/cpu.max");
-  std::optional<uint64_t> quota = to_number<uint64_t>(split(share, ' ').front());
-  std::optional<uint64_t> period = to_number<uint64_t>(split(share, ' ').back());
-  if (quota && period) {
-    lower(limits.millicpus,
-          std::optional<uint32_t>(std::min<uint64_t>(*quota * 1000 / *period, UINT32_MAX)));
-  }
-  if (!limits.cpuset && !read("/cpuset.cpus").empty())
-    limits.cpuset = read("/cpuset.cpus.effective");
-}
-
-// For a cgroup and each one above it, the limits that are lost by leaving that one.
-std::vector<std::pair<std::string, Limits>> limits_above(const Hierarchy& hierarchy) {
-  std::vector<std::pair<std::string, Limits>> levels;
-  Limits limits;
-  for (std::string cgroup = hierarchy.home; !cgroup.empty(); cgroup.resize(cgroup.rfind('/'))) {
-    tighten(limits, hierarchy.mount + cgroup);
-    levels.emplace_back(cgroup, limits);
-  }
-  return levels;
-}
-
-// The CPUs of a cgroup are those of the nearest one that has the controller.
-std::string cpus_at(const Hierarchy& hierarchy) {
-  for (std::string cgroup = hierarchy.home;; cgroup.resize(cgroup.rfind('/'))) {
-    Result<std::string> cpus = read_file(hierarchy.mount + cgroup + "/cpuset.cpus.effective");
-    if (cpus || cgroup.empty()) return std::string(trim(cpus.value_or("")));
-  }
-}
-
-Result<> move_to_new_scope(Home& home) {
-  Hierarchy old = home.layout.hierarchies[0];
-  // Read first, since systemd removes a unit that has lost its last process.
-  auto levels = limits_above(old);
+Result<systemd::Scope> plan_scope(const Hierarchy& present) {
   systemd::Scope scope{.name = TRY(new_daemon_name()) + ".scope"};
   scope.description = "Brood";
-  if (geteuid() == 0) scope.slice = slice_of(old.home);
+  if (geteuid() == 0) scope.slice = slice_of(present.home);
   scope.properties = {{"TasksMax", UINT64_MAX}};  // not systemd's default, which nobody chose
-  if (Result<> started = systemd::start_scope(scope); !started) {
-    return fail(
-        "cgroup {} is not delegated to Brood, and systemd gave it no scope: {} ({}, or run Brood "
-        "in "
-        "a unit with Delegate=yes)",
-        old.home_path(), started.error().message,
-        geteuid() == 0
-            ? "start dbus.service"
-            : "install dbus-user-session and log in again or use loginctl enable-linger");
+  return scope;
+}
+
+Failure no_scope(const Hierarchy& present, const Error& cause) {
+  const char* remedy =
+      geteuid() == 0 ? "start dbus.service"
+                     : "install dbus-user-session and log in again or use loginctl enable-linger";
+  return Failure(Error{
+      fmt::format("cgroup {} is not delegated to Brood, and systemd gave it no scope: {} ({}, or "
+                  "run Brood in a unit with Delegate=yes)",
+                  present.home_path(), cause.message, remedy),
+      cause.code});
+}
+
+// Brood stays in its unit, where systemd can stop it, and only its jobs go to the scope. But moving
+// a process takes the right to a cgroup above both places. Without that, Brood has to go there
+// itself.
+Result<> use_new_scope(Home& home) {
+  Hierarchy& hierarchy = home.layout.hierarchies[0];
+  LeftBehind left = TRY(LeftBehind::read(hierarchy));
+  systemd::Scope scope = TRY(plan_scope(hierarchy));
+  if (is_writable(hierarchy.home_path() + "/..") || is_writable(hierarchy.mount)) {
+    Result<std::unique_ptr<Anchor>> anchor = Anchor::in_new_scope(scope);
+    if (!anchor) return no_scope(hierarchy, anchor.error());
+    home.anchor = std::move(*anchor);
+    hierarchy.home = home.anchor->cgroup();
+  } else {
+    // systemd follows a unit's only process wherever it goes.
+    if (!TRY(is_alone_in(hierarchy.home_path()))) home.anchor = TRY(Anchor::in_present_unit());
+    if (Result<> moved = systemd::start_scope(scope); !moved)
+      return no_scope(hierarchy, moved.error());
+    home.left_behind = left.all();  // until it knows where it is
+    hierarchy = TRY(find_layout()).hierarchies[0];
   }
-  if (!levels.empty()) home.left_behind = levels.back().second;  // until it knows where it is
-  home.layout = TRY(find_layout());
-  const std::string& now = home.layout.hierarchies[0].home;
-  home.left_behind = {};
-  for (const auto& [cgroup, limits] : levels) {
-    if (!(now + "/").starts_with(cgroup + "/")) home.left_behind = limits;
-  }
-  // One that narrows nothing is not worth a controller that few users are given.
-  if (home.left_behind.cpuset == cpus_at(home.layout.hierarchies[0]))
-    home.left_behind.cpuset.reset();
-  if (!now.ends_with(scope.name)) return fail("systemd did not move Brood to {}", scope.name);
+  home.left_behind = left.lost_in(hierarchy);
+  if (!hierarchy.home.ends_with(scope.name)) return fail("systemd did not make {}", scope.name);
   return {};
 }
 
 Result<> settle_in_v2(Home& home) {
   bool stays = step_out_of_leaf(home.layout.hierarchies[0]) ||
                TRY(may_rearrange(home.layout.hierarchies[0]));
-  if (!stays) TRY(move_to_new_scope(home));
+  if (!stays) TRY(use_new_scope(home));
 
   Hierarchy& hierarchy = home.layout.hierarchies[0];
   std::string path = hierarchy.home_path();
   hierarchy.controllers = TRY(available_controllers(path));
   // It alone may both hold processes and have controllers for its children.
-  if (is_host_root(path)) return {};
+  if (TRY(is_host_root(path))) return {};
   Result<std::unique_ptr<Leaf>> leaf = Leaf::enter(path);
   if (!leaf) {
-    return fail(
-        "cgroup {}: {} (start Brood in a writable cgroup that is delegated to its user; in a "
-        "container, mount /sys/fs/cgroup read-write)",
-        path, leaf.error().message);
+    leaf.error().message +=
+        " (start Brood in a writable cgroup that is delegated to its user; in a container, mount "
+        "/sys/fs/cgroup read-write)";
+    return context(Result<>(Failure(leaf.error())), "cgroup {}", path);
   }
   home.leaf = std::move(*leaf);
   if (!stays) home.leaf->leave_in_place();

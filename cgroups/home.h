@@ -4,6 +4,7 @@
 #include <memory>
 
 #include "base/fd.h"
+#include "cgroups/anchor.h"
 #include "cgroups/cgroups.h"
 #include "cgroups/cpu_list.h"
 #include "cgroups/hierarchies.h"
@@ -13,8 +14,9 @@ namespace brood::cgroups {
 
 struct Home {
   Layout layout;
+  std::unique_ptr<Anchor> anchor;
   std::unique_ptr<Leaf> leaf;
-  // The limits of any cgroups that the caller had to leave. They go on the daemon's group.
+  // The limits of the caller's cgroups that this home is outside of. They go on the daemon's group.
   Limits left_behind;
   // Learnt from the daemon's group, before any other is made.
   bool counts_swap = false;

@@ -181,6 +181,21 @@ Result<> run_job(sd_bus* bus, sd_bus_message* request, const char* verb, const s
   return {};
 }
 
+// Of a service or scope. Returns a message from which the value can be read.
+Result<Message> get_property(const std::string& unit, const char* name, const char* type) {
+  Bus bus = TRY(connect());
+  char* encoded = nullptr;
+  TRY(checked(SD(bus_path_encode)("/org/freedesktop/systemd1/unit", unit.c_str(), &encoded)));
+  std::unique_ptr<char, decltype(&free)> path(encoded, free);
+  std::string kind = fmt::format("{}.{}", kService, unit.ends_with(".scope") ? "Scope" : "Service");
+  sd_bus_error error{};
+  sd_bus_message* reply = nullptr;
+  TRY(answered(SD(bus_get_property)(bus.get(), kService, path.get(), kind.c_str(), name, &error,
+                                    &reply, type),
+               error));
+  return Message(reply);
+}
+
 }  // namespace
 
 bool is_running() { return access("/run/systemd/system", F_OK) == 0; }
@@ -215,17 +230,17 @@ Result<> attach_to_unit(const std::string& unit, const std::string& subgroup, pi
 }
 
 Result<bool> is_delegated(const std::string& unit) {
-  Bus bus = TRY(connect());
-  char* encoded = nullptr;
-  TRY(checked(SD(bus_path_encode)("/org/freedesktop/systemd1/unit", unit.c_str(), &encoded)));
-  std::unique_ptr<char, decltype(&free)> path(encoded, free);
-  std::string kind = fmt::format("{}.{}", kService, unit.ends_with(".scope") ? "Scope" : "Service");
   int delegated = 0;
-  sd_bus_error error{};
-  TRY(answered(SD(bus_get_property_trivial)(bus.get(), kService, path.get(), kind.c_str(),
-                                            "Delegate", &error, 'b', &delegated),
-               error));
+  TRY(checked(
+      SD(bus_message_read)(TRY(get_property(unit, "Delegate", "b")).get(), "b", &delegated)));
   return delegated != 0;
+}
+
+Result<bool> stops_on_oom(const std::string& unit) {
+  Message reply = TRY(get_property(unit, "OOMPolicy", "s"));
+  const char* policy = "";
+  TRY(checked(SD(bus_message_read)(reply.get(), "s", &policy)));
+  return std::string_view(policy) != "continue";
 }
 
 }  // namespace brood::cgroups::systemd

@@ -49,5 +49,7 @@ Result<> attach_to_unit(const std::string& unit, const std::string& subgroup, pi
 
 // Whether a service or scope has Delegate= set.
 Result<bool> is_delegated(const std::string& unit);
+// Whether its OOMPolicy= ends it when one of its processes is killed for memory.
+Result<bool> stops_on_oom(const std::string& unit);
 
 }  // namespace brood::cgroups::systemd

@@ -2,6 +2,9 @@ pkg_check_modules(criterion REQUIRED IMPORTED_TARGET criterion)
 
 # Tests spend their time in the kernel, so they are built for a short compile instead.
 add_compile_options(-O0 -U_FORTIFY_SOURCE)
+if(BROOD_CXX_IS_FORTIFIED)
+  add_compile_options(-Wp,-U_FORTIFY_SOURCE) # a packager's -Wp,-D comes after every -U
+endif()
 # Criterion finds tests through sections that nothing else refers to.
 add_link_options(LINKER:--no-gc-sections)
 add_compile_definitions(BROOD_SOURCE_DIR="${CMAKE_SOURCE_DIR}")
@@ -41,7 +44,7 @@ brood_suite(cluster)
 
 # These need systemd on cgroup v2, so the name keeps them out of `make test`.
 add_executable(vm-only vm/abi_test.cpp vm/oom_score_test.cpp vm/placement_test.cpp
-               vm/seclabel_test.cpp cgroups/member.cpp)
+               vm/plain_unit_test.cpp vm/seclabel_test.cpp cgroups/member.cpp)
 target_link_libraries(vm-only PRIVATE test_support brood_cgroups)
 
 file(GLOB bench_sources CONFIGURE_DEPENDS bench/*.cpp)

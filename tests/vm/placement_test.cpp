@@ -68,8 +68,11 @@ Test(placement, a_login_shells_cgroup_is_left_for_a_scope) {
   expect_contains(session, "/session-");
   Member shell(sleep_forever);
   auto daemon = must(claim_group());
-  expect_contains(cgroup_of(getpid()), ".scope/brood-leaf");
-  expect_contains(cgroup_of(getpid()), fmt::format("/user-{}.slice/", geteuid()));
+  auto job = must(daemon->make_job_group("job", {}));
+  Member payload(*job, sleep_forever);
+  expect_contains(cgroup_of(payload.pid()), ".scope/brood-");
+  expect_contains(cgroup_of(payload.pid()), fmt::format("/user-{}.slice/", geteuid()));
+  expect_equal(cgroup_of(getpid()) == session, geteuid() == 0);
   expect_equal(cgroup_of(shell.pid()), session);
   expect_untouched(session);
 }
@@ -118,7 +121,7 @@ Test(placement_by_root, a_user_who_cannot_keep_the_cpuset_that_is_left_runs_no_j
 Test(placement, a_unit_that_is_brood_alone_is_kept) {
   std::string scope = enter_scope({.delegate = false});
   auto daemon = must(claim_group());
-  expect_equal(cgroup_of(getpid()), scope + "/brood-leaf");
+  expect_true(is_within(cgroup_of(getpid()), scope), cgroup_of(getpid()));
 }
 
 Test(placement, a_missing_controller_is_named_only_when_a_limit_needs_it) {
