@@ -5,6 +5,7 @@
 
 #include "base/files.h"
 #include "base/log.h"
+#include "base/probe.h"
 #include "base/text.h"
 #include "cgroups/directories.h"
 #include "cgroups/job_group.h"
@@ -26,7 +27,10 @@ Result<> check_name(const std::string& name) {
   return {};
 }
 
-bool has_file(int directory, const char* name) { return faccessat(directory, name, F_OK, 0) == 0; }
+Result<bool> has_file(int directory, const char* name) {
+  return TRY(if_present(check(faccessat(directory, name, F_OK, 0), "look for {}", name)))
+      .has_value();
+}
 
 Result<> enable(int directory, Controller controller) {
   if (controller == kCpuacct) return {};
@@ -102,11 +106,11 @@ Result<> Branch::establish(const Limits& ceilings) {
 Result<> Branch::set_memory_policy() {
   int memory = TRY(directory(kMemory));
   if (home_->layout.unified) {
-    home_->counts_swap = has_file(memory, "memory.swap.max");
+    home_->counts_swap = TRY(has_file(memory, "memory.swap.max"));
     return home_->counts_swap ? write(kMemory, "memory.swap.max", "0") : Result<>();
   }
-  home_->counts_swap = has_file(memory, "memory.memsw.limit_in_bytes");
-  home_->counts_tcp = has_file(memory, "memory.kmem.tcp.limit_in_bytes");
+  home_->counts_swap = TRY(has_file(memory, "memory.memsw.limit_in_bytes"));
+  home_->counts_tcp = TRY(has_file(memory, "memory.kmem.tcp.limit_in_bytes"));
   TRY(write(kMemory, "memory.swappiness", "0"));
   // Under a caller that has turned the OOM killer off, a job at its limit would hang.
   TRY(write(kMemory, "memory.oom_control", "0"));
@@ -170,7 +174,7 @@ Result<Fd> Branch::make_child_directory(Controller controller) const {
   int parent = TRY(parent_->offer(controller));
   std::scoped_lock lock(parent_->mutex_);
   // libcgroup would take over a group that is there already.
-  if (has_file(parent, name_.c_str())) return fail_code(EEXIST, "make cgroup {}", name_);
+  if (TRY(has_file(parent, name_.c_str()))) return fail_code(EEXIST, "make cgroup {}", name_);
   std::optional<std::string> path = path_for_libcgroup(controller);
   if (!path || !libcgroup::create(kControllerNames[controller], *path)) {
     TRY(check(mkdirat(parent, name_.c_str(), 0755), "make cgroup {}", name_));

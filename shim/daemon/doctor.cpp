@@ -1,6 +1,5 @@
 #include "shim/daemon/doctor.h"
 
-#include <linux/landlock.h>
 #include <sched.h>
 #include <sys/syscall.h>
 
@@ -17,6 +16,7 @@
 #include "shim/platform/trial.h"
 #include "shim/platform/user_namespace.h"
 #include "shim/protocol/request.h"
+#include "shim/sandbox/landlock.h"
 #include "shim/sandbox/mounts.h"
 #include "shim/state/state_folder.h"
 #include "shim/state/tree.h"
@@ -154,12 +154,10 @@ Result<> try_job(Description options) {
 }
 
 Result<> try_landlock() {
-  if (syscall(SYS_landlock_create_ruleset, nullptr, 0, LANDLOCK_CREATE_RULESET_VERSION) > 0) {
-    return {};
-  }
+  if (TRY(sandbox::Landlock::make()).fd() >= 0) return {};
   return fail(
       "jobs have one wall around the file system, not two (add landlock to the kernel's "
-      "lsm= argument)");
+      "lsm= argument, on Linux 5.19 or later)");
 }
 
 // A label that no host has tells whether a security module is there to refuse it.

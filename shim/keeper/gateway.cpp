@@ -12,6 +12,7 @@
 #include <csignal>
 
 #include "base/files.h"
+#include "base/probe.h"
 #include "base/process.h"
 #include "base/text.h"
 #include "shim/keeper/closed_flows.h"
@@ -115,9 +116,13 @@ class OtherJobs {
     sockaddr_in end{.sin_family = AF_INET, .sin_port = htons(1), .sin_addr = {htonl(address)}};
     auto* generic = reinterpret_cast<sockaddr*>(&end);
     socklen_t size = sizeof end;
-    return connect(probe_.get(), &nobody, sizeof nobody) == 0 &&
-           connect(probe_.get(), generic, size) == 0 &&
-           getsockname(probe_.get(), generic, &size) == 0 && ntohl(end.sin_addr.s_addr) == address;
+    if (connect(probe_.get(), &nobody, sizeof nobody) != 0 ||
+        connect(probe_.get(), generic, size) != 0 ||
+        getsockname(probe_.get(), generic, &size) != 0) {
+      // Only the lack of a route is an answer. Jobs can cause other failures, by taking every port.
+      return errno != ENETUNREACH && errno != EHOSTUNREACH;
+    }
+    return ntohl(end.sin_addr.s_addr) == address;
   }
 
   uint16_t lowest_port_ = 0;
@@ -131,7 +136,7 @@ class Connections {
   static Result<Connections> watch(int process) {
     Connections connections;
     connections.tables_.push_back(TRY(open_at(process, "net/tcp", O_RDONLY)));
-    if (Result<Fd> table = open_at(process, "net/tcp6", O_RDONLY)) {
+    if (std::optional<Fd> table = TRY(if_present(open_at(process, "net/tcp6", O_RDONLY)))) {
       connections.tables_.push_back(std::move(*table));
     }
     return connections;

@@ -18,9 +18,9 @@ const sandbox::ResourceLimit kCallersOpenFiles = [] {
 }();
 
 // An operator may shield the daemon from the OOM killer. At -1000, a job that inherited that could
-// not be killed at its memory limit.
+// not be killed at its memory limit. A score that cannot be read is taken for such a one.
 const std::optional<int64_t> kUsualOomScore = []() -> std::optional<int64_t> {
-  if (read_file("/proc/self/oom_score_adj").value_or("").starts_with('-')) return 0;
+  if (read_file("/proc/self/oom_score_adj").value_or("-").starts_with('-')) return 0;
   return std::nullopt;
 }();
 

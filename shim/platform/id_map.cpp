@@ -3,13 +3,14 @@
 #include <algorithm>
 
 #include "base/files.h"
+#include "base/probe.h"
 #include "base/text.h"
 
 namespace brood::platform {
 
 Result<IdMap> IdMap::of_this_process(const std::string& file) {
   // A kernel without user namespaces has no such file.
-  if (access("/proc/self/ns/user", F_OK) != 0 && access("/proc/self/ns", F_OK) == 0) {
+  if (!TRY(is_present("/proc/self/ns/user")) && TRY(is_present("/proc/self/ns"))) {
     return IdMap{{{{0, UINT32_MAX}, 0}}};
   }
   std::string text = TRY(read_file("/proc/self/" + file));

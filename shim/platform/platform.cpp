@@ -16,9 +16,16 @@ constexpr const char* kTooFewIds =
     "too few ids are mapped (give the user 65536 subordinate ids, or the container 65536 ids)";
 
 // The host's root owns /proc, whatever a user namespace calls it.
-bool is_the_hosts_root() {
+Result<bool> is_the_hosts_root() {
   struct stat info {};
-  return geteuid() == 0 && stat("/proc", &info) == 0 && info.st_uid == 0;
+  TRY(check(stat("/proc", &info), "/proc"));
+  return geteuid() == 0 && info.st_uid == 0;
+}
+
+// Such a failure says nothing about what the host has, and may be over by the next start.
+bool is_passing(const Error& error) {
+  constexpr int kCodes[] = {EMFILE, ENFILE, ENOMEM, ENOSPC, ETIMEDOUT};
+  return std::ranges::count(kCodes, error.code) > 0;
 }
 
 std::optional<std::string> lack_of_quota(const IdMap& uids) {
@@ -34,7 +41,7 @@ std::optional<std::string> lack_of_quota(const IdMap& uids) {
 
 Result<Platform> Platform::settle(ProtectionSet waived) {
   TRY(check_system_calls());
-  bool hosts_root = is_the_hosts_root();
+  bool hosts_root = TRY(is_the_hosts_root());
   Platform platform(waived);
   platform.claim_cgroup();
   TRY(platform.kept_limits);
@@ -53,7 +60,8 @@ Result<Platform> Platform::settle(ProtectionSet waived) {
 
 void Platform::claim_cgroup() {
   Result<std::unique_ptr<cgroups::Group>> claimed = cgroups::claim_group();
-  if (!claimed && claimed.error().code == cgroups::kEscapedLimits) {
+  if (!claimed &&
+      (claimed.error().code == cgroups::kEscapedLimits || is_passing(claimed.error()))) {
     kept_limits = Failure(claimed.error());
   }
   cgroups::Lacks lacks =

@@ -37,7 +37,8 @@ class Platform {
   Protections protections;
   std::shared_ptr<cgroups::Group> cgroup;  // leaves out the limits that the host lacks
   plan::Ids ids;
-  // An error if claim_cgroup() has taken Brood out of its caller's limits, which nothing can waive.
+  // An error if claim_cgroup() has taken Brood out of its caller's limits, or has met a
+  // shortage. Nothing can waive either.
   Result<> kept_limits;
 
  private:

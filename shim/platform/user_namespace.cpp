@@ -22,9 +22,15 @@ namespace {
 // The uid inside of one who cannot keep theirs: it is 0, or the one that all strangers appear as.
 constexpr uid_t kStandIn = 1000;
 
-// The largest range that /etc/subuid or /etc/subgid grants.
-plan::IdRange granted_in(const char* file, const std::string& user) {
-  std::string text = read_file(file).value_or("");
+// A host may keep these files from its users, as it may give them no ids.
+Result<std::string> read_grants(const char* file) {
+  Result<std::string> text = read_file(file);
+  if (!text && (text.error().code == ENOENT || text.error().code == EACCES)) return "";
+  return text;
+}
+
+// The largest range that the text of /etc/subuid or /etc/subgid grants.
+plan::IdRange granted_in(const std::string& text, const std::string& user) {
   plan::IdRange largest;
   for (std::string_view line : split(text, '\n')) {
     std::vector<std::string_view> fields = split(trim(line), ':');
@@ -60,11 +66,12 @@ Result<CommandLine> mapping_command(const char* program, uid_t inside, uid_t own
   return command;
 }
 
-Result<std::vector<CommandLine>> mapping_commands(uid_t inside) {
+Result<std::vector<CommandLine>> mapping_commands(uid_t inside, const std::string& subuid,
+                                                  const std::string& subgid) {
   std::string user = find_user(std::to_string(geteuid())).value_or(User{}).name;
   if (user.empty()) user = std::to_string(geteuid());
-  plan::IdRange uids = granted_in("/etc/subuid", user);
-  plan::IdRange gids = granted_in("/etc/subgid", user);
+  plan::IdRange uids = granted_in(subuid, user);
+  plan::IdRange gids = granted_in(subgid, user);
   if (uids.count == 0 || gids.count == 0) {
     return fail(
         "user {0} has no subordinate ids (as root, pick a range that /etc/subuid leaves free, and "
@@ -121,7 +128,9 @@ Result<UserNamespace> enter() {
   gid_t gid = getegid();
   uid_t inside = uid == 0 || uid == unmapped_uid() ? kStandIn : uid;
 
-  Result<std::vector<CommandLine>> commands = mapping_commands(inside);
+  std::string subuid = TRY(read_grants("/etc/subuid"));
+  std::string subgid = TRY(read_grants("/etc/subgid"));
+  Result<std::vector<CommandLine>> commands = mapping_commands(inside, subuid, subgid);
   if (!commands) TRY(check(unshare(CLONE_NEWUSER), "make a user namespace"));
   Result<> mapped = commands ? TRY(unshare_and_map(*commands)) : Failure(commands.error());
   if (!mapped) TRY(map_own_ids(inside, uid, gid));

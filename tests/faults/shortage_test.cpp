@@ -138,6 +138,18 @@ Test(shortage, service_resumes_after_the_daemon_runs_out_of_tasks) {
   site.sh("echo resumed").prints("resumed\n");
 }
 
+Test(shortage, at_the_start_is_not_taken_for_a_host_without_cgroups) {
+  Site site;
+  std::string said;
+  // Too few for a daemon to start, so that each of its steps in turn is the one to fail.
+  for (int most = 4; most < 12; ++most) {
+    site.start_brood_by({"/usr/bin/prlimit", fmt::format("--nofile={}", most), built("bin/brood")});
+    said += site.serve_fails("");
+  }
+  expect_contains(said, "too many open files");
+  expect_true(said.find("unenforced") == said.npos, said);
+}
+
 Test(shortage, a_full_disk_refuses_a_new_tenant_and_loses_nothing) {
   enter_private_mounts();
   for (bool with_daemon : {false, true}) {

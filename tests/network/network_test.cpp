@@ -189,6 +189,36 @@ print(link.recv(100).decode()))")});
   expect_equal(first.finish("\n").out, "far\n");
 }
 
+Test(outbound, keeps_them_so_when_the_host_has_no_port_left) {
+  World world;
+  world.serve(kOutboundPool);
+  shell("echo 40000 40001 >/proc/sys/net/ipv4/ip_local_port_range");
+  Command first = world.start({kPython, "-c", World::client(R"(
+link = socket.socket(type=UDP)
+link.sendto(b'?', (FAR, 7000))
+print(link.recv(100).decode(), flush=True)
+print(link.recv(100).decode()))")});
+  expect_equal(first.read_line(), "far");
+  // It takes the other port, and has seen its datagrams leave by the time that it is answered.
+  Command second = world.start({kPython, "-c", World::client(R"(
+link = socket.socket(type=UDP)
+for port in 40000, 40001:
+    link.sendto(b'neighbour', (HOST, port))
+print(ask(FAR), flush=True))")});
+  expect_equal(second.read_line(), "far");
+  second.finish();
+  std::string send = World::client(R"(
+import time
+link = socket.socket(type=UDP)
+link.bind(('', 7200))
+while True:
+    for port in 40000, 40001:
+        link.sendto(b'stranger', (HOST, port))
+    time.sleep(0.05))");
+  Command stranger({"nsenter", "--net=" + world.far_namespace(), kPython, "-c", send});
+  expect_equal(first.read_line(), "stranger");
+}
+
 Test(outbound, is_ready_in_a_warm_spare) {
   World world;
   world.serve(kOutboundPool);
