@@ -79,7 +79,7 @@ def _annotate(parcel: Parcel, annotations: dict[str, Any], name: str) -> Call:
 def _stand_in(hint: Any) -> Any:
     """The annotation itself if it is sure to arrive, or else its text."""
     if type(hint) is not types.GenericAlias and isinstance(hint, type):
-        return hint if hint.__module__ == "builtins" else name_of(hint)
+        return hint if hint.__module__ == "builtins" and is_importable(hint) else name_of(hint)
     return hint if hint is None or isinstance(hint, str) else repr(hint)
 
 

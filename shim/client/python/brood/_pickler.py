@@ -8,6 +8,7 @@ is never run again.
 from __future__ import annotations
 
 import builtins
+import contextvars
 import dataclasses
 import enum
 import functools
@@ -24,11 +25,16 @@ from ._parcel import Call, Parcel, is_importable, then
 
 _CACHED = type(functools.lru_cache(lambda: None))
 _SENTINEL = getattr(builtins, "sentinel", None)
-# The dataclasses module compares these by identity.
-_MARKERS = {
-    id(value): name
+# What pickle cannot name: markers that dataclasses compares by identity, and types such as
+# FunctionType, which claim to be in builtins.
+_NAMES = {
+    id(value): f"dataclasses:{name}"
     for name, value in vars(dataclasses).items()
     if type(value).__module__ == "dataclasses"
+} | {
+    id(value): f"types:{name}"
+    for name, value in vars(types).items()
+    if isinstance(value, type) and not is_importable(value)
 }
 
 
@@ -39,6 +45,14 @@ def _public_submodules(module: types.ModuleType) -> Iterator[str]:
             if not name.startswith("_"):
                 yield value.__name__
                 yield from _public_submodules(value)
+
+
+def _default(variable: contextvars.ContextVar[Any]) -> dict[str, Any]:
+    """A call starts in an empty context, as it does in any other executor."""
+    try:
+        return {"default": contextvars.Context().run(variable.get)}
+    except LookupError:
+        return {}
 
 
 class _Pickler(pickle.Pickler):
@@ -53,6 +67,8 @@ class _Pickler(pickle.Pickler):
             return NotImplemented
         if parcel.was_sent(id(thing)):
             return _rebuild.recall, (id(thing),)
+        if id(thing) in _NAMES:
+            return _rebuild.resolve, (_NAMES[id(thing)],)
         if isinstance(thing, types.FunctionType):
             return NotImplemented if is_importable(thing) else self._function(thing)
         if issubclass(kind, type):
@@ -67,8 +83,8 @@ class _Pickler(pickle.Pickler):
             return _rebuild.make_code, (sys.implementation.cache_tag, marshal.dumps(thing))
         if isinstance(thing, types.MappingProxyType):
             return _rebuild.make_proxy, (dict(thing),)
-        if id(thing) in _MARKERS:
-            return _rebuild.resolve, (f"dataclasses:{_MARKERS[id(thing)]}",)
+        if kind is contextvars.ContextVar:
+            return then(parcel.once(thing, _rebuild.make_variable, thing.name, _default(thing)), [])
         if kind is _SENTINEL and not is_importable(thing):
             return then(parcel.once(thing, kind, thing.__name__), [])
         return self._decorated(thing) or _hints.reduce(parcel, thing)
@@ -91,6 +107,9 @@ class _Pickler(pickle.Pickler):
             return kind, (thing.__func__,)
         if kind is property:
             return kind, (thing.fget, thing.fset, thing.fdel, thing.__doc__)
+        if issubclass(kind, property):
+            accessors = (thing.fget, thing.fset, thing.fdel)
+            return _rebuild.make_property, (kind, accessors), getattr(thing, "__dict__", None)
         if kind is functools.cached_property:
             return _rebuild.construct, (kind, (thing.func,), {}, {"attrname": thing.attrname})
         if kind is functools.partialmethod:

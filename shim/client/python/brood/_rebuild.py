@@ -111,6 +111,17 @@ def make_cached(function: Any, parameters: dict[str, Any]) -> Any:
     return resolve("functools:lru_cache")(**parameters)(function)
 
 
+def make_property(kind: type[property], accessors: Any) -> Any:
+    """Of a subclass, whose own constructor may take anything."""
+    made = property.__new__(kind)
+    property.__init__(made, *accessors)
+    return made
+
+
+def make_variable(name: str, keywords: dict[str, Any]) -> Any:
+    return resolve("contextvars:ContextVar")(name, **keywords)
+
+
 def make_proxy(mapping: dict[Any, Any]) -> Any:
     return types.MappingProxyType(mapping)
 
