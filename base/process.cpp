@@ -80,6 +80,14 @@ Result<> check_namespace(long result, std::string_view kind) {
               kind);
 }
 
+std::vector<std::string> own_environment() {
+  std::vector<std::string> all;
+  for (char** entry = environ; entry != nullptr && *entry != nullptr; ++entry) {
+    all.emplace_back(*entry);
+  }
+  return all;
+}
+
 Result<Fd> open_pidfd(pid_t pid) { return own(syscall(SYS_pidfd_open, pid, 0), "open a pidfd"); }
 
 Result<> signal_pidfd(int pidfd, int signal) {
@@ -97,6 +105,17 @@ std::string describe_status(int status) {
 void work_in_background() {
   sched_param none{};
   sched_setscheduler(0, SCHED_BATCH, &none);  // only a hint, so failure does no harm
+}
+
+void keep_to_processors(const std::vector<uint32_t>& numbers) {
+  cpu_set_t set{};
+  for (uint32_t number : numbers) CPU_SET(number, &set);
+  if (!numbers.empty()) sched_setaffinity(0, sizeof set, &set);
+}
+
+void share_processors_with(pid_t process) {
+  cpu_set_t set{};
+  if (sched_getaffinity(process, sizeof set, &set) == 0) sched_setaffinity(0, sizeof set, &set);
 }
 
 Result<> die_with_parent() {

@@ -31,6 +31,9 @@ bool release_if_stopped(pid_t child, int status);
 // ENOSPC where a limit is reached, which would send the reader to the disks.
 Result<> check_namespace(long result, std::string_view kind);
 
+// The caller's variables, as "NAME=value".
+std::vector<std::string> own_environment();
+
 Result<Fd> open_pidfd(pid_t pid);
 Result<> signal_pidfd(int pidfd, int signal);
 
@@ -39,6 +42,12 @@ std::string describe_status(int status);
 
 // Marks the calling thread, and its children, as ones that preempt nobody when they wake.
 void work_in_background();
+
+// Has the calling thread, and those that it starts, run on these processors alone. With none that
+// it may use, nothing changes.
+void keep_to_processors(const std::vector<uint32_t>& numbers);
+// Has the calling thread run where that process may.
+void share_processors_with(pid_t process);
 
 // Has the kernel kill the caller when the thread that started it ends. A change of ids undoes it.
 Result<> die_with_parent();

@@ -38,6 +38,7 @@ struct ZygoteConfig {
   std::vector<Preload> data;  // files to map
   std::string parent;         // the zygote that it is forked from, if any
   bool lazy = false;
+  bool leaves_threads = false;
   std::vector<std::string> abis;
   Supervision supervision;
   // What the services and zygotes that descend from it may be granted.

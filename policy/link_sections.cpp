@@ -33,6 +33,7 @@ Result<> inherit(ZygoteConfig& child, const ZygoteConfig& parent) {
     return fail("it is a fork of {}, so it cannot have another rootfs", parent.name);
   }
   child.command = parent.command;
+  child.leaves_threads |= parent.leaves_threads;
   child.options = overlay(parent.options, child.options);
   return {};
 }

@@ -99,6 +99,7 @@ constexpr Keyword<ZygoteConfig> kZygoteKeywords[] = {
     {"preload-data", parse_preload_data},
     {"pool", parse_pool},
     {"lazy", set_flag<ZygoteConfig, &ZygoteConfig::lazy>, Takes::kNothing},
+    {"leave-threads", set_flag<ZygoteConfig, &ZygoteConfig::leaves_threads>, Takes::kNothing},
     {"abi", parse_abi},
     {"parent", parse_parent},
 };

@@ -50,6 +50,7 @@ void point_at_text(Outcome& outcome) {
   outcome.id = outcome.id_text.c_str();
   outcome.message = outcome.message_text.c_str();
   outcome.syscall = outcome.syscall_text.c_str();
+  outcome.cold_reason = outcome.cold_reason_text.c_str();
   outcome.out = outcome.out_bytes.c_str();
   outcome.out_size = outcome.out_bytes.size();
   outcome.err = outcome.err_bytes.c_str();
@@ -65,6 +66,8 @@ Result<std::unique_ptr<Outcome>> parse_finished(const Json& reply) {
   outcome->exit_code = number<int>(reply, "exit_code");
   outcome->signal = number<int>(reply, "signal");
   outcome->warm = reply.contains("warm") && reply["warm"] == true;
+  outcome->preloaded = reply.contains("preloaded") && reply["preloaded"] == true;
+  outcome->cold_reason_text = text(reply, "cold_reason");
   outcome->wall_us = number<uint64_t>(reply, "wall_us");
   outcome->cpu_us = number<uint64_t>(reply, "cpu_us");
   outcome->queued_us = number<uint64_t>(reply, "queued_us");

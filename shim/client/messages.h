@@ -31,6 +31,7 @@ struct Outcome : brood_result {
   Outcome& operator=(const Outcome&) = delete;
 
   std::string verdict_text, id_text, message_text, syscall_text, out_bytes, err_bytes;
+  std::string cold_reason_text;
 };
 
 struct Reply {

@@ -250,6 +250,7 @@ void Job::conclude(Result<cgroups::Usage> usage) {
   outcome.wall = between(launched_, ended_);
   outcome.queued = between(received_, launched_);
   outcome.warm = have_.warm;
+  outcome.cold_reason = cold_reason();
   if (started_) {
     outcome.steps = {std::chrono::ceil<Duration>(have_.sandbox->build_time()),
                      between(launched_, *started_), between(ended_, Clock::now())};
@@ -258,6 +259,13 @@ void Job::conclude(Result<cgroups::Usage> usage) {
   outcome.captured = std::move(captured);
   if (order_.request.learn) outcome.learned.emplace(learned_.begin(), learned_.end());
   report(std::move(outcome));
+}
+
+std::string Job::cold_reason() const {
+  if (!started_) return "the job never started";
+  if (order_.zygote->config().kind == ZygoteKind::kExec) return "an exec zygote preloads nothing";
+  if (order_.description.invoke_with) return "invoke-with starts the program afresh";
+  return have_.sandbox->cold_reason();
 }
 
 void Job::report(Result<protocol::Outcome> outcome) {

@@ -58,6 +58,7 @@ class Job final : pool::Sandbox::Owner {
   void kill_sandbox();
   void wind_up();
   void conclude(Result<cgroups::Usage> usage);
+  std::string cold_reason() const;
   void report(Result<protocol::Outcome> outcome);
 
   pool::Host& host_;

@@ -145,14 +145,6 @@ class Planner {
     }
   }
 
-  // Whether the root shows the host's `path` already, under the same name.
-  bool shows(const std::string& path) const {
-    return std::ranges::any_of(root.fixed.entries, [&](const RootEntry& entry) {
-      bool mirrors = entry.kind == RootEntry::kSymlink || entry.source == entry.target;
-      return mirrors && is_within(path, entry.target);
-    });
-  }
-
   Result<> add_bind(const Bind& wanted) {
     TRY(check(access(wanted.source.c_str(), F_OK), "bind {}", wanted.source));
     TRY(bind(wanted.source, wanted.target, wanted.writable ? "nosuid,nodev" : kReadOnly));
@@ -226,6 +218,13 @@ class Planner {
 
 }  // namespace
 
+bool Root::shows(const std::string& path) const {
+  return std::ranges::any_of(fixed.entries, [&](const RootEntry& entry) {
+    bool mirrors = entry.kind == RootEntry::kSymlink || entry.source == entry.target;
+    return mirrors && is_within(path, entry.target);
+  });
+}
+
 sandbox::RootPlan template_of(const Root& root) {
   sandbox::RootPlan plan = root.fixed;
   // In a user namespace, a job's /proc can be made only while another is in sight.
@@ -258,7 +257,7 @@ Result<GatewayRoot> plan_gateway_root() {
 
   Planner planner;
   TRY(planner.add_host_system());
-  if (!planner.shows(*program)) TRY(planner.bind(*program, *program, kReadOnly));
+  if (!planner.root.shows(*program)) TRY(planner.bind(*program, *program, kReadOnly));
   if (access(kResolverConfig, R_OK) == 0) {
     planner.add(RootEntry::kCopy, kResolverConfig, kResolverConfig);
   }
@@ -296,7 +295,11 @@ Result<Root> plan_root(const Description& description, const std::vector<std::st
   for (const std::string& path : shared) {
     if (is_within("/tmp", path))
       return fail("a zygote may not share all of {} with its jobs", path);
-    if (!planner.shows(path)) TRY(planner.add_bind({path, path}));
+    if (path == sandbox::kZygoteHome && !description.rootfs) {
+      planner.add(RootEntry::kSymlink, path, "/tmp");
+    }
+    if (is_within(path, sandbox::kZygoteHome) || planner.root.shows(path)) continue;
+    TRY(planner.add_bind({path, path}));
   }
   // Outer ones first, whatever order they were given in.
   std::vector<Bind> binds = description.binds;

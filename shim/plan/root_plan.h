@@ -28,6 +28,9 @@ struct Root {
   std::optional<GatewayRoot> gateway;
   bool shows_cgroups = true;           // unless a bind has taken their place
   std::string lack_of_installed_data;  // the cause, if the root should have had it
+
+  // Whether it shows the host's `path`, under the same name.
+  bool shows(const std::string& path) const;
 };
 
 // `shared_paths` are those that the zygote shows to its jobs.

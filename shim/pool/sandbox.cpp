@@ -7,6 +7,7 @@
 #include <csignal>
 
 #include "base/process.h"
+#include "base/text.h"
 #include "shim/plan/cgroup_view.h"
 
 namespace brood::pool {
@@ -125,6 +126,10 @@ void Sandbox::on_forked(message::Forked forked, pid_t zygote) {
 }
 
 void Sandbox::on_spare(message::FromSpare news) {
+  if (has_started_) {  // so nothing that it says may change its verdict
+    if (auto* cold = std::get_if<message::Cold>(&news)) cold_reason_ = printable(cold->reason);
+    return spare_link_.close();
+  }
   if (auto* failed = std::get_if<message::Failed>(&news)) {
     return owner_->on_failure(*this, failed->cause);
   }
@@ -132,14 +137,17 @@ void Sandbox::on_spare(message::FromSpare news) {
   if (done.listener) listener_ = std::move(done.listener);
   if (done.self) spare_ = std::move(done.self);
   if (!std::exchange(prepared_, true)) parked_ = events::Clock::now();
-  if (launched_) spare_link_.close();  // from here on, the process is the job's
+  // From here on, the process is the job's.
+  has_started_ = launched_;
+  if (has_started_ && !done.has_postscript) spare_link_.close();
   if (pid_ != 0) owner_->on_ready(*this);
 }
 
 void Sandbox::on_spare_exit(std::optional<events::Exit> exit) {
   // What the spare and the keeper said came first, on other channels.
   std::weak_ptr<bool> alive = alive_;
-  spare_link_.read_one();
+  // Done, and its postscript.
+  for (int count = 0; count < 2 && !alive.expired(); ++count) spare_link_.read_one();
   bool was_killed = !exit || WIFSIGNALED(exit->status);  // as it is by its keeper's death
   if (!alive.expired() && was_killed) keeper_link_.read_one();
   if (!alive.expired()) owner_->on_exit(*this, exit);

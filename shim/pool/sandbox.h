@@ -66,6 +66,8 @@ class Sandbox {
   pid_t pid() const { return pid_; }
   events::Clock::duration build_time() const { return parked_ - begun_; }
   uid_t guest_uid() const { return *guest_uid_; }
+  // Why the payload started afresh, if it has said so.
+  const std::string& cold_reason() const { return cold_reason_; }
   int keeper() const { return keeper_.get(); }
   int seccomp_listener() const { return listener_.get(); }
   const plan::Blueprint& blueprint() const { return *blueprint_; }
@@ -106,6 +108,8 @@ class Sandbox {
   bool prepared_ = false;
   std::optional<Lease> lease_;
   bool launched_ = false;
+  bool has_started_ = false;
+  std::string cold_reason_;
   std::shared_ptr<bool> alive_ = std::make_shared<bool>();
 };
 

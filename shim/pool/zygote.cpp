@@ -110,6 +110,7 @@ Result<> Zygote::launch() {
   ZygoteCommand command = TRY(zygote_command(config()));
   command.exec.identity = {host_.ids.zygote, host_.ids.zygote};
   shared_paths_ = command.host_files;
+  if (command.exec.makes_home) shared_paths_.emplace_back(sandbox::kZygoteHome);
   command.exec.hidden_folder = setup_.hidden_folder;
   if (setup_.one_shot) command.welcome.bounding_set = sandbox::kAllCapabilities;
   welcome_ = command.welcome;
@@ -136,6 +137,7 @@ Result<> Zygote::launch() {
       TRY(spawn({.argv = {launcher}, .fds = {-1, STDERR_FILENO, STDERR_FILENO, channel.get()}}));
   pidfd_ = TRY(open_pidfd(pid));
   watch_process(pid, 0);
+  if (state_ == State::kStarting) send_welcome();
   return {};
 }
 
@@ -159,6 +161,7 @@ Result<> Zygote::fork_from_parent(const std::string& folder) {
     if (forked.pid == 0) return on_gone(describe_status(SIGKILL));
     link_.read_one();  // its pidfd. If that is lost, the link closes, and the child exits
     watch_process(forked.pid, parent.pid_);
+    if (state_ == State::kStarting) send_welcome();
   };
   pending_ = events::Subscription([&parent, serial] { parent.forking_.erase(serial); });
   return {};
@@ -174,7 +177,17 @@ void Zygote::watch_process(pid_t pid, pid_t parent) {
     on_gone(describe_status(exit ? exit->status : SIGKILL));
     host_.children.adopt_from(dead);
   });
-  if (state_ == State::kStarting) send_welcome();
+}
+
+// Once the process that preloaded has gone, its successor is the daemon's own child.
+void Zygote::adopt_successor(message::Succeeded successor) {
+  if (ordered_ || !failure_.empty() || pid_ == 0) {
+    (void)signal_pidfd(successor.pidfd.get(), SIGKILL);  // fails only if it is dead already
+    return;
+  }
+  kill_process();
+  pidfd_ = std::move(successor.pidfd);
+  watch_process(successor.pid, 0);
 }
 
 void Zygote::send_welcome() {
@@ -238,20 +251,9 @@ void Zygote::on_message(message::FromZygote news) {
                    log("zygote {}: preloading {} ({} of {})", config().name, all[*entry_].entry,
                        *entry_ + 1, all.size());
                  },
-                 [&](message::Preloaded& preloaded) {
-                   entry_.reset();
-                   preload_time_ = std::chrono::ceil<Duration>(events::Clock::now() - started_);
-                   if (!config().preloads.empty()) {
-                     log("zygote {}: preloaded in {} ms", config().name, preload_time_ / 1ms);
-                   }
-                   // These are the host's paths, which an image has no business to choose.
-                   if (!runs_in_image(config())) shared_paths_ = std::move(preloaded.shared_paths);
-                   if (state_ == State::kStarting && !ordered_) draw_blueprint();
-                 },
-                 [&](message::Skipped& skipped) {
-                   entry_ = skipped.entry;
-                   log("{}: warning: {}", subject(), printable(skipped.cause, 2000));
-                 },
+                 [&](message::Preloaded& preloaded) { on_preloaded(std::move(preloaded)); },
+                 [&](message::Succeeded& successor) { adopt_successor(std::move(successor)); },
+                 [&](message::Warning& warning) { warn(warning.text, warning.entry); },
                  [&](message::ZygoteForked& forked) {
                    if (auto child = forking_.extract(forked.serial)) child.mapped()(forked);
                  },
@@ -263,6 +265,23 @@ void Zygote::on_message(message::FromZygote news) {
                  },
              },
              news);
+}
+
+void Zygote::on_preloaded(message::Preloaded news) {
+  entry_.reset();
+  preload_time_ = std::chrono::ceil<Duration>(events::Clock::now() - started_);
+  if (!config().preloads.empty()) {
+    log("zygote {}: preloaded in {} ms", config().name, preload_time_ / 1ms);
+  }
+  // These are the host's paths, which an image has no business to choose.
+  if (!runs_in_image(config()))
+    shared_paths_.insert(shared_paths_.end(), news.shared_paths.begin(), news.shared_paths.end());
+  losses_ = std::move(news.losses);
+  if (state_ == State::kStarting && !ordered_) draw_blueprint();
+}
+
+void Zygote::warn(const std::string& text, std::optional<uint64_t> entry) const {
+  log("{}: warning: {}", subject(entry), printable(text, 2000));
 }
 
 void Zygote::draw_blueprint() {
@@ -298,6 +317,11 @@ Result<> Zygote::build_template(plan::Blueprint drawn) {
 
 void Zygote::open_pool(SharedBlueprint blueprint) {
   blueprint_ = std::move(blueprint);
+  for (const message::Loss& loss : std::exchange(losses_, {})) {
+    const std::string& path = loss.unless_shown;
+    bool is_shown = !path.empty() && (runs_in_image(config()) || blueprint_->root.shows(path));
+    if (!is_shown) warn(loss.text, loss.entry);
+  }
   pool_.open(blueprint_, pid_, !setup_.one_shot);
   if (setup_.one_shot) on_proven({});
   answer_waiting();
@@ -322,9 +346,9 @@ void Zygote::abandon(const std::string& cause) {
 }
 
 // "jobs.rc:4: zygote py: preload numpy"
-std::string Zygote::subject() const {
+std::string Zygote::subject(std::optional<uint64_t> entry) const {
   const Preload* preload = nullptr;
-  if (entry_ && *entry_ < config().preloads.size()) preload = &config().preloads[*entry_];
+  if (entry && *entry < config().preloads.size()) preload = &config().preloads[*entry];
   const Location& where = preload ? preload->where : config().where;
   std::string text = fmt::format("zygote {}", config().name);
   if (where.line != 0) text = fmt::format("{}: {}", where.str(), text);
@@ -347,7 +371,7 @@ void Zygote::on_gone(const std::string& ending) {
   if (failure_.empty()) failure_ = "it " + ending;
   if (!had_preloaded && ending == describe_status(0))
     failure_ += " before it called brood_zygote_serve";
-  std::string cause = fmt::format("{}: {}", subject(), failure_);
+  std::string cause = fmt::format("{}: {}", subject(entry_), failure_);
   // One that is killed as it starts may do better next time. One that fails by itself will not.
   bool killed = failure_ == "it " + describe_status(SIGKILL) && quick_deaths_ < kMostDoublings / 2;
   if ((state_ == State::kStarting || setup_.one_shot) && !killed) fail_waiting(cause);

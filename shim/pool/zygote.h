@@ -73,6 +73,7 @@ class Zygote {
   Result<Fd> open_link();
   Result<> fork_from_parent(const std::string& folder);
   void watch_process(pid_t pid, pid_t parent);
+  void adopt_successor(message::Succeeded successor);
   void send_welcome();
   void kill_process();
   void withdraw();
@@ -80,13 +81,15 @@ class Zygote {
   void answer_waiting();
   void fail_waiting(const std::string& cause);
   void on_message(message::FromZygote news);
+  void on_preloaded(message::Preloaded news);
   void draw_blueprint();
   Result<> build_template(plan::Blueprint blueprint);
   void open_pool(SharedBlueprint blueprint);
   void on_proven(Result<> outcome);
   void abandon(const std::string& cause);
   void on_gone(const std::string& ending);
-  std::string subject() const;
+  void warn(const std::string& text, std::optional<uint64_t> entry) const;
+  std::string subject(std::optional<uint64_t> entry) const;
 
   Host& host_;
   Setup setup_;
@@ -111,6 +114,7 @@ class Zygote {
   int quick_deaths_ = 0;
 
   std::vector<std::string> shared_paths_;
+  std::vector<message::Loss> losses_;  // to be told of once the blueprint is drawn
   SharedBlueprint blueprint_;
   KeeperLink template_link_;
   events::Subscription

@@ -16,11 +16,18 @@ Result<std::string> find_operators_program(const std::string& name) {
   return join_path(TRY(current_directory()), path);
 }
 
-// That of its jobs, and nothing of the daemon's. But a job's home is its own /tmp, and the zygote's
-// /tmp is the host's, where anyone could leave code for an interpreter to find.
-std::vector<std::string> environment_of(const ZygoteConfig& config) {
+// Not the host's /tmp, where anyone could leave code for an interpreter to find.
+std::string home_of(const ZygoteConfig& config) {
+  if (runs_in_image(config)) return "/tmp";
+  bool has_room = access(parent_of(sandbox::kZygoteHome).c_str(), R_OK | X_OK) == 0;
+  return config.kind != ZygoteKind::kExec && has_room ? sandbox::kZygoteHome : "";
+}
+
+// That of its jobs, and nothing of the daemon's, but with a home of its own.
+std::vector<std::string> environment_of(const ZygoteConfig& config, const std::string& home) {
   std::vector<std::string> env = default_description().env;
-  env.emplace_back("HOME=/nonexistent");
+  env.push_back("HOME=" + (home.empty() ? "/nonexistent" : home));
+  if (!home.empty()) env.push_back("TMPDIR=" + home);
   env.insert(env.end(), config.options.env.begin(), config.options.env.end());
   return effective_env(env);
 }
@@ -31,7 +38,11 @@ Result<ZygoteCommand> zygote_command(const ZygoteConfig& config) {
   ZygoteCommand command;
   message::Exec& exec = command.exec;
   message::Welcome& welcome = command.welcome;
-  exec.env = environment_of(config);
+  welcome.home = home_of(config);
+  exec.makes_home = welcome.home == sandbox::kZygoteHome;
+  exec.env = environment_of(config, welcome.home);
+  if (config.options.cpuset) exec.processors = welcome.processors = config.options.cpuset->cpus;
+  welcome.leaves_threads = config.leaves_threads;
   exec.folder = config.folder;
   welcome.bounding_set = config.options.capabilities.value_or(Capabilities{});
   welcome.bounding_set.bits |= config.for_descendants.bits;

@@ -2,6 +2,7 @@
 
 #include <unistd.h>
 
+#include <algorithm>
 #include <nlohmann/json.hpp>
 
 #include "base/base64.h"
@@ -22,6 +23,11 @@ std::string line(std::string_view event, std::string_view tag, const Json& membe
       fmt::format(R"({{"event":"{}"{}{}{})", event, tag.empty() ? "" : R"(,"tag":)", tag, plain);
   if (members.empty()) return std::move(text.append("}\n"));
   return text.append(",").append(json_text(members), 1).append("\n");
+}
+
+bool needs_escaping(std::string_view text) {
+  return std::ranges::any_of(text,
+                             [](char c) { return c < ' ' || c > '~' || c == '"' || c == '\\'; });
 }
 
 void add_stream(Json& members, const std::string& name, const std::string& bytes) {
@@ -74,10 +80,16 @@ std::string started_line(std::string_view tag, const std::string& id, pid_t pid,
 std::string finished_line(std::string_view tag, const Outcome& outcome) {
   std::string plain = fmt::format(
       R"(,"id":"{}","verdict":"{}","exit_code":{},"wall_us":{},"cpu_us":{},"queued_us":{})"
-      R"(,"memory_peak_bytes":{},"warm":{})",
+      R"(,"memory_peak_bytes":{},"warm":{},"preloaded":{})",
       outcome.id, to_string(outcome.verdict), outcome.exit_code, outcome.wall.count(),
-      outcome.cpu.count(), outcome.queued.count(), outcome.memory_peak_bytes, outcome.warm);
+      outcome.cpu.count(), outcome.queued.count(), outcome.memory_peak_bytes, outcome.warm,
+      outcome.cold_reason.empty());
   Json members;
+  if (needs_escaping(outcome.cold_reason)) {
+    members["cold_reason"] = outcome.cold_reason;
+  } else if (!outcome.cold_reason.empty()) {
+    plain += fmt::format(R"(,"cold_reason":"{}")", outcome.cold_reason);
+  }
   if (outcome.signal) members["signal"] = *outcome.signal;
   if (!outcome.syscall.empty()) members["syscall"] = outcome.syscall;
   if (!outcome.message.empty()) members["message"] = printable(outcome.message, kWhole);

@@ -43,6 +43,7 @@ struct Summary {
   Duration queued{};
   uint64_t memory_peak_bytes = 0;
   bool warm = false;
+  std::string cold_reason;                   // empty if the job kept what its zygote had loaded
   std::vector<std::string_view> unenforced;  // the protections that the job went without
 
   // For the metrics, if the payload ran.

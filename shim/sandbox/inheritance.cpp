@@ -1,8 +1,6 @@
 #include "shim/sandbox/inheritance.h"
 
 #include <pthread.h>
-#include <sys/auxv.h>
-#include <sys/mman.h>
 #include <sys/prctl.h>
 #include <sys/random.h>
 #include <sys/resource.h>
@@ -16,29 +14,8 @@
 #include "base/files.h"
 #include "base/text.h"
 
-extern "C" void* __libc_stack_end;
-#if defined(__aarch64__)
-extern "C" uintptr_t __stack_chk_guard;
-#endif
-
 namespace brood::sandbox {
 namespace {
-
-Result<> fill_random(void* buffer, size_t size) {
-  TRY(check(getrandom(buffer, size, 0), "get random bytes"));
-  return {};
-}
-
-// Any word on the stack that equals the old canary, 56 random bits, is a frame's copy of it.
-__attribute__((noinline, no_stack_protector, no_sanitize("address"))) void swap_canary(
-    volatile uintptr_t* canary, uintptr_t fresh) {
-  uintptr_t old = *canary;
-  auto* word = static_cast<volatile uintptr_t*>(__builtin_frame_address(0));
-  for (; word < __libc_stack_end; ++word) {
-    if (*word == old) *word = fresh;
-  }
-  *canary = fresh;
-}
 
 // Copies `words` to `at`, each with its NUL, and returns the end.
 char* pack(const std::vector<std::string>& words, char* at, char** pointers = nullptr) {
@@ -68,31 +45,12 @@ Result<> reset_signals() {
   return {};
 }
 
-Result<> renew_stack_canary() {
-  // libc made the canary from these 16 bytes, so they go too.
-  auto* seed = reinterpret_cast<uintptr_t*>(getauxval(AT_RANDOM));
-  TRY(fill_random(seed, 16));
-  uintptr_t fresh = 0;
-  std::memcpy(&fresh, seed, sizeof fresh);
-  fresh &= ~uintptr_t{0xFF};  // as in libc: a first byte of 0 stops string functions
-#if defined(__x86_64__)
-  swap_canary(static_cast<uintptr_t*>(__builtin_thread_pointer()) + 5, fresh);  // %fs:0x28
-#elif defined(__aarch64__)
-  auto* page = reinterpret_cast<void*>(reinterpret_cast<uintptr_t>(&__stack_chk_guard) &
-                                       -static_cast<uintptr_t>(getpagesize()));
-  TRY(check(mprotect(page, 1, PROT_READ | PROT_WRITE), "unprotect the canary"));
-  swap_canary(&__stack_chk_guard, fresh);
-  TRY(check(mprotect(page, 1, PROT_READ), "protect the canary"));
-#endif
-  return {};
-}
-
 Result<> reseed_libc() {
   struct {
     unsigned random;
     unsigned short rand48[3];
   } seeds{};
-  TRY(fill_random(&seeds, sizeof seeds));
+  TRY(check(getrandom(&seeds, sizeof seeds, 0), "get random bytes"));
 
   long next = random();
   srandom(1);

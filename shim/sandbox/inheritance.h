@@ -13,10 +13,6 @@ namespace brood::sandbox {
 // Default actions, an empty mask and no alternate stack.
 Result<> reset_signals();
 
-// Gives the process a stack canary of its own, and mends the frames that hold the old one.
-// Call it on the main thread.
-Result<> renew_stack_canary();
-
 // Reseeds rand(), random() and drand48() if the zygote seeded or used them. Untouched, they stay at
 // the fixed start that every C program has.
 Result<> reseed_libc();

@@ -124,7 +124,9 @@ struct Exec {
   std::string hidden_folder;  // the tenants' storage
   sandbox::Identity identity;
   std::optional<Image> image;  // to run in, instead of the host's root
-  WIRE_MEMBERS(program, argv, env, folder, hidden_folder, identity, image)
+  bool makes_home = false;
+  std::vector<uint32_t> processors;  // see Welcome
+  WIRE_MEMBERS(program, argv, env, folder, hidden_folder, identity, image, makes_home, processors)
 };
 
 // For the zygote library, as it loads.
@@ -135,7 +137,12 @@ struct Welcome {
   Capabilities bounding_set;              // no job of this zygote will be granted more
   std::vector<uint64_t> optional_entries;
   std::vector<std::string> data;  // files to map
-  WIRE_MEMBERS(preloads, needed_paths, command, bounding_set, optional_entries, data)
+  std::string home;               // if it has one
+  // Those of its jobs, if they are limited. Libraries size their pools as they load.
+  std::vector<uint32_t> processors;
+  bool leaves_threads = false;
+  WIRE_MEMBERS(preloads, needed_paths, command, bounding_set, optional_entries, data, home,
+               processors, leaves_threads)
 };
 
 // For a zygote's program that runs under a wrapper, inside a job, with no daemon to talk to. It is
@@ -179,11 +186,18 @@ struct ZygoteHandle {
   WIRE_MEMBERS(pidfd)
 };
 
-// An entry of a `preload-list` could not be loaded.
-struct Skipped {
-  uint64_t entry = 0;
-  std::string cause;
-  WIRE_MEMBERS(entry, cause)
+struct Warning {
+  std::string text;
+  std::optional<uint64_t> entry;  // the preload entry that it is about
+  WIRE_MEMBERS(text, entry)
+};
+
+// A warning of something that preloading has left, and that jobs will not have.
+struct Loss {
+  std::string text;
+  std::string unless_shown;  // a path: if jobs can see it, nothing is lost
+  std::optional<uint64_t> entry;
+  WIRE_MEMBERS(text, unless_shown, entry)
 };
 
 struct Preloading {
@@ -192,7 +206,15 @@ struct Preloading {
 
 struct Preloaded {
   std::vector<std::string> shared_paths;
-  WIRE_MEMBERS(shared_paths)
+  std::vector<Loss> losses;
+  WIRE_MEMBERS(shared_paths, losses)
+};
+
+// From here on this process is the zygote, and waits for the sender to be killed.
+struct Succeeded {
+  pid_t pid = 0;
+  Fd pidfd;
+  WIRE_MEMBERS(pid, pidfd)
 };
 
 // The zygote must not be forked, and exits.
@@ -218,18 +240,25 @@ struct Exited {
 
 using ToZygote = std::variant<Exec, Welcome, Fork, ForkGuardian, ForkZygote>;
 using FromZygote = std::variant<Failed, Preloading, Preloaded, Unclean, Forked, Exited,
-                                ZygoteForked, ZygoteHandle, Skipped>;
+                                ZygoteForked, ZygoteHandle, Warning, Succeeded>;
 
 // ---- A spare ----
 
 // The spare has finished a Preparation or a Launch.
 struct Done {
-  Fd listener;  // of a filter that it loaded
-  Fd self;      // a pidfd, after a Preparation
-  WIRE_MEMBERS(listener, self)
+  Fd listener;                  // of a filter that it loaded
+  Fd self;                      // a pidfd, after a Preparation
+  bool has_postscript = false;  // after a Launch: Cold may yet follow
+  WIRE_MEMBERS(listener, self, has_postscript)
+};
+
+// The job cannot use what its zygote has loaded.
+struct Cold {
+  std::string reason;
+  WIRE_MEMBERS(reason)
 };
 
 using ToSpare = std::variant<sandbox::Preparation, sandbox::Tenancy, sandbox::Launch>;
-using FromSpare = std::variant<Failed, Done>;
+using FromSpare = std::variant<Failed, Done, Cold>;
 
 }  // namespace brood::message

@@ -51,6 +51,9 @@ struct FurnishPlan {
 // Where scratch is mounted, besides /tmp and /dev/shm, until the request says what belongs there.
 constexpr const char* kStoragePath = "/storage";
 
+// Where a zygote has its home. In a job it leads to /tmp. See shim/zygote/home.h.
+constexpr const char* kZygoteHome = "/var/brood-home";
+
 // The tmpfs setting that leaves a job `bytes` of scratch, whatever Brood keeps there.
 std::string scratch_size_setting(uint64_t bytes);
 

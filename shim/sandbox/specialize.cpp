@@ -41,7 +41,7 @@ Result<> leave_the_zygote_behind(Specialization& job) {
   TRY(reset_signals());
   if (!job.image) return {};
   ProcessImage::rehearse();
-  TRY(renew_stack_canary());
+  TRY(renew_stack_canary(job.canary_copies));
   return reseed_libc();
 }
 
@@ -175,6 +175,7 @@ Result<> adopt_arguments(Specialization& job) {
   if (!job.image) return {};
   job.command.insert(job.command.end(), launch.argv.begin(), launch.argv.end());
   if (!launch.name.empty() && !job.command.empty()) job.command[0] = launch.name;
+  if (job.amend_environment && !launch.executes) job.amend_environment(job.launch.env);
   return job.image->replace(job.command, launch.env);
 }
 
@@ -225,6 +226,11 @@ Result<> enter_label(Specialization& job) {
 }
 
 Result<> enter_landlock(Specialization& job) { return job.landlock.enforce(); }
+
+Result<> take_over_files(Specialization& job) {
+  if (job.as_the_job) job.as_the_job();
+  return {};
+}
 
 Result<> enter_workdir(Specialization& job) {
   const std::string& path = job.launch.workdir;
@@ -284,6 +290,7 @@ constexpr Step kSpecialize[] = {
     {"drop capabilities", drop_capabilities},
     {"enter security label", enter_label},
     {"enter Landlock", enter_landlock},
+    {"take over the preload's files", take_over_files},
     {"enter working directory", enter_workdir},
     {"start container process", await_start},
     {"enter seccomp", enter_seccomp},

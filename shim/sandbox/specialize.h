@@ -5,6 +5,7 @@
 #include <functional>
 #include <optional>
 
+#include "shim/sandbox/canary.h"
 #include "shim/sandbox/gate.h"
 #include "shim/sandbox/inheritance.h"
 #include "shim/sandbox/landlock.h"
@@ -22,6 +23,13 @@ struct Specialization {
   std::optional<ProcessImage> image;  // set where no exec need follow
   std::vector<std::string> command;   // what stands before the job's arguments in `ps`
   Capabilities dropped_by_zygote;     // from its bounding set, which cannot grow again
+
+  // For a job that goes on in its zygote's memory.
+  CanaryCopies canary_copies;
+  std::function<void(std::vector<std::string>&)> amend_environment;
+  std::function<void()> as_the_job;  // run with the job's rights, before its filter may forbid it
+  bool has_postscript = false;       // see finish_hand_over
+  int channel = -1;                  // to the daemon, during the hand-over
 
   // For an OCI container, whose runtime has seen to these or was told to leave them.
   bool keeps_stdio = false;

@@ -41,7 +41,9 @@ std::string log_line_of(const Record& record) {
                {"cpu_us", outcome.cpu.count()},
                {"memory_peak_bytes", outcome.memory_peak_bytes},
                {"warm", outcome.warm},
+               {"preloaded", outcome.cold_reason.empty()},
                {"argv", record.argv}};
+  if (!outcome.cold_reason.empty()) line["cold_reason"] = outcome.cold_reason;
   if (!outcome.syscall.empty()) line["syscall"] = outcome.syscall;
   if (!outcome.message.empty()) line["message"] = outcome.message;
   return line.dump(-1, ' ', true, Line::error_handler_t::replace) + '\n';

@@ -18,6 +18,6 @@ foreach(header ${headers})
 endforeach()
 
 brood_program(brood-launcher ${BROOD_HELPER_DIR} STATIC
-              SOURCES launcher_main.cpp LIBRARIES brood_sandbox)
+              SOURCES launcher_main.cpp home.cpp LIBRARIES brood_sandbox)
 brood_program(brood-guardian ${BROOD_HELPER_DIR} STATIC
               SOURCES guardian_main.cpp LIBRARIES brood_zygote)

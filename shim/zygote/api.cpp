@@ -19,6 +19,7 @@ namespace {
 Zygote* the_zygote = nullptr;
 // Set in place of it in a program that runs under `invoke-with`.
 message::ColdStart* cold_start = nullptr;
+pthread_t main_thread;
 char last_error[1024];
 
 // Never destroyed: a job may use its data to the very end.
@@ -54,10 +55,13 @@ const brood_job* serve_cold(const brood_zygote_hooks& hooks) {
     if (hook != nullptr) hook(hooks.context);
   }
   auto* argv = new std::vector(c_strings(cold_start->argv));
-  return new brood_job{static_cast<int>(cold_start->argv.size()), argv->data(), environ};
+  auto* job = new brood_job{static_cast<int>(cold_start->argv.size()), argv->data(), environ};
+  if (hooks.check_job != nullptr) hooks.check_job(hooks.context, job);
+  return job;
 }
 
 const brood_job* serve_warm(const brood_zygote_hooks& hooks) {
+  main_thread = pthread_self();
   for (Zygote* zygote = the_zygote;;) {
     if (const brood_job* job = zygote->serve(hooks)) return job;
     the_zygote = zygote;  // this is a child zygote, which the fork handler took for a job
@@ -67,6 +71,14 @@ const brood_job* serve_warm(const brood_zygote_hooks& hooks) {
     } else if (the_preloads().entries()[0] != nullptr) {
       zygote->fail("its program has no preload_more hook, so it cannot preload");
     }
+  }
+}
+
+// A thread of the preload's may fork too, for reasons of its own.
+void tell_forker(Zygote* zygote, void (Forker::*handler)()) {
+  if (zygote != nullptr && zygote->forker() != nullptr &&
+      pthread_equal(pthread_self(), main_thread)) {
+    (zygote->forker()->*handler)();
   }
 }
 
@@ -87,9 +99,9 @@ __attribute__((constructor(1000))) void attach_to_daemon() {
   }
   the_zygote = *attached;
   unsetenv(message::kZygoteFdVariable);
-  pthread_atfork([] { the_zygote ? the_zygote->on_forking() : void(); },
-                 [] { the_zygote ? the_zygote->on_forked() : void(); },
-                 [] { the_zygote = nullptr; });
+  pthread_atfork([] { tell_forker(the_zygote, &Forker::on_forking); },
+                 [] { tell_forker(the_zygote, &Forker::on_forked); },
+                 [] { tell_forker(std::exchange(the_zygote, nullptr), &Forker::on_forked_child); });
 }
 
 }  // namespace
@@ -109,6 +121,16 @@ void brood_zygote_preloading(size_t entry) {
 void brood_zygote_preload_failed(size_t entry, const char* message) {
   if (!the_preloads().is_optional(entry)) brood_zygote_fail(message);
   if (the_zygote != nullptr) the_zygote->skip(entry, message);
+}
+
+void brood_zygote_warn(const char* message) {
+  if (the_zygote != nullptr) the_zygote->warn({message});
+}
+
+void brood_zygote_describe_thread(int id, const char* name, const char* library, int dispensable) {
+  if (the_zygote == nullptr) return;
+  the_zygote->cleanliness().describe(
+      id, {.name = name, .library = library, .is_dispensable = dispensable != 0});
 }
 
 const void* brood_zygote_data(const char* name, size_t* size) {

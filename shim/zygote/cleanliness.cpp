@@ -1,87 +1,100 @@
 #include "shim/zygote/cleanliness.h"
 
-#include <sched.h>
-
-#include <algorithm>
-
-#include "base/files.h"
+#include "base/paths.h"
 #include "base/text.h"
+#include "shim/zygote/known_libraries.h"
+#include "shim/zygote/open_files.h"
 
 namespace brood::zygote {
 namespace {
 
-struct Mapping {
-  std::string address;
-  std::string name;
-};
+std::string thread_key(pid_t id) { return fmt::format("thread {}", id); }
+std::string mapping_key(uintptr_t start) { return fmt::format("mapping {}", start); }
+std::string descriptor_key(int number) { return fmt::format("descriptor {}", number); }
 
-std::vector<std::string> other_threads() {
-  auto threads = list_directory(AT_FDCWD, "/proc/self/task").value_or(std::vector<std::string>());
-  std::erase(threads, std::to_string(getpid()));
-  return threads;
-}
-
-// Those that are writable, or that mprotect could make so: the kernel marks them all "sh".
-// A fork does not copy one that is marked "dc".
-Result<std::vector<Mapping>> shared_mappings() {
-  std::vector<Mapping> found;
-  std::string text = TRY(read_file("/proc/self/smaps", 1 << 30));
-  std::string_view heading;
-  for (std::string_view line : split(text, '\n')) {
-    if (heading.empty()) heading = line;
-    if (!line.starts_with("VmFlags:")) continue;
-    if (line.find(" sh") != std::string::npos && line.find(" dc") == std::string::npos) {
-      std::string_view name = heading.substr(std::min(heading.find_first_of("/["), heading.size()));
-      if (name.empty() || name.starts_with("/dev/zero")) name = "anonymous memory";
-      found.push_back({std::string(heading.substr(0, heading.find('-'))), std::string(name)});
-    }
-    heading = {};
-  }
-  return found;
+// Users know a library by the package that brought it, where there is one.
+std::string library_name(std::string_view file) {
+  constexpr std::string_view kPackages = "-packages/";
+  size_t at = file.rfind(kPackages);
+  if (at == std::string_view::npos) return name_of(file);
+  std::string_view package = file.substr(at + kPackages.size());
+  return std::string(package.substr(0, package.find_first_of("/.")));
 }
 
 }  // namespace
 
 void Cleanliness::blame(std::optional<uint64_t> entry) {
-  for (const std::string& thread : other_threads()) origins_.try_emplace(thread, entry_);
-  for (const Mapping& mapping : shared_mappings().value_or(std::vector<Mapping>())) {
-    origins_.try_emplace(mapping.address, entry_);
+  for (pid_t id : other_thread_ids()) origins_.try_emplace(thread_key(id), entry_);
+  for (const SharedMapping& mapping : shared_mappings().value_or(std::vector<SharedMapping>())) {
+    origins_.try_emplace(mapping_key(mapping.start), entry_);
   }
+  for (int number : open_descriptors()) origins_.try_emplace(descriptor_key(number), entry_);
   entry_ = entry;
 }
 
-// Unsharing CLONE_THREAD changes nothing, and is refused where there is a second thread.
-bool Cleanliness::has_one_thread() { return unshare(CLONE_THREAD) == 0; }
-
-std::optional<message::Unclean> Cleanliness::find_thread() const {
-  for (int waited_ms = 0; waited_ms < 500 && !has_one_thread(); ++waited_ms) usleep(1000);
-  std::vector<std::string> threads = other_threads();
-  if (threads.empty()) return std::nullopt;
-  std::string name = read_file(fmt::format("/proc/self/task/{}/comm", threads[0])).value_or("");
-  return message::Unclean{
-      fmt::format("thread '{}' is still running after the fork handlers; stop it in a before-fork "
-                  "hook, or start it in the job",
-                  printable(trim(name))),
-      entry_for(threads[0])};
+void Cleanliness::describe(pid_t thread, ThreadDescription description) {
+  descriptions_.insert_or_assign(thread, std::move(description));
 }
 
-Result<std::optional<message::Unclean>> Cleanliness::find_shared_mapping() {
-  if (!statm_) statm_ = TRY(open_file("/proc/self/statm", O_RDONLY));
-  char text[32] = {};
-  TRY(check(pread(statm_.get(), text, sizeof text - 1, 0), "read /proc/self/statm"));
-  std::string size(split(text, ' ')[0]);
-  if (size == checked_size_) return std::nullopt;
-
-  std::vector<Mapping> mappings = TRY(shared_mappings());
-  if (mappings.empty()) {
-    checked_size_ = size;
-    return std::nullopt;
+ThreadDescription Cleanliness::description_of(const Thread& thread) const {
+  if (auto given = descriptions_.find(thread.id); given != descriptions_.end()) {
+    return given->second;
   }
-  return message::Unclean{
-      fmt::format("a writable shared mapping of {} would be shared by all jobs; map it private, or "
-                  "open its file read-only",
-                  printable(mappings[0].name)),
-      entry_for(mappings[0].address)};
+  std::string file = start_of(thread.id).file;
+  const KnownThread* known =
+      find_known_thread(library_name(file) + "/" + name_of(file), thread.name);
+  return {.name = thread.name,
+          .library = library_name(file),
+          .remedy = std::string(known != nullptr ? known->remedy : ""),
+          .is_dispensable = known != nullptr && known->remedy.empty()};
+}
+
+bool Cleanliness::is_dispensable(const Thread& thread) const {
+  return description_of(thread).is_dispensable;
+}
+
+bool Cleanliness::is_indispensable(const Thread& thread) const {
+  return !description_of(thread).remedy.empty();
+}
+
+message::Unclean Cleanliness::refuse(const Thread& thread) const {
+  std::string remedy = description_of(thread).remedy;
+  if (!remedy.empty()) return refusal(thread, remedy);
+  return refusal(thread,
+                 "no job would have it; make the call that starts it in the job, stop it in a "
+                 "before-fork hook, or add leave-threads to the section if jobs do without it");
+}
+
+message::Unclean Cleanliness::refuse_busy(const Thread& thread) const {
+  return refusal(thread,
+                 "it never sleeps, so a job could inherit a lock that it holds; have the preload "
+                 "wait for its work, or start it in the job");
+}
+
+message::Unclean Cleanliness::refusal(const Thread& thread, std::string_view rest) const {
+  ThreadDescription about = description_of(thread);
+  std::string origin = about.library.empty() ? "" : fmt::format(" in {}", printable(about.library));
+  return {
+      fmt::format("thread '{}' is still running{}, and {}", printable(about.name), origin, rest),
+      entry_for(thread_key(thread.id))};
+}
+
+message::Unclean Cleanliness::refuse(const SharedMapping& mapping) const {
+  std::string advice = "open that file in the job, or read-only in the preload";
+  if (mapping.is_nameless) {
+    advice = fmt::format(
+        "each job gets a copy of at most {} MiB of such memory, so map it private, or in the job",
+        SharedMemory::kMostBytes >> 20);
+  } else if (!mapping.name.starts_with('/') || mapping.name.starts_with("/[")) {
+    advice = "set it up in the job";
+  }
+  return {fmt::format("a writable shared mapping of {} would be shared by all jobs; {}",
+                      printable(mapping.name), advice),
+          entry_for(mapping_key(mapping.start))};
+}
+
+std::optional<uint64_t> Cleanliness::entry_for_descriptor(int number) const {
+  return entry_for(descriptor_key(number));
 }
 
 std::optional<uint64_t> Cleanliness::entry_for(const std::string& key) const {

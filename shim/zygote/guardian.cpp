@@ -56,6 +56,7 @@ const brood_job* become_service(message::Guard& order, sandbox::Specialization& 
     (void)SpareChannel(std::move(order.channel)).send(message::Failed{name_folder.error().message});
     _exit(1);
   }
+  service.has_postscript = false;  // no reply would carry it
   const brood_job* job = become_job(std::move(order.channel), service);
   // In case the guardian is killed along with the daemon. A profile might forbid the call.
   if (!service.launch.filter) (void)die_with_parent();

@@ -14,6 +14,7 @@
 #include "base/text.h"
 #include "shim/sandbox/messages.h"
 #include "shim/sandbox/mounts.h"
+#include "shim/zygote/home.h"
 
 namespace brood {
 namespace {
@@ -60,6 +61,8 @@ Result<> launch(const DaemonChannel& daemon) {
   TRY(sandbox::unshare_mounts());
   TRY(hide(order.hidden_folder));
   if (order.image) TRY(context(enter_image(*order.image), "rootfs"));
+  if (order.makes_home) TRY(context(zygote::make_home(order.identity.uid), "make its home"));
+  keep_to_processors(order.processors);
   TRY(check(chdir(order.folder.c_str()), "enter {}", order.folder));
   umask(022);
 

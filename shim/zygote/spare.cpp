@@ -43,15 +43,29 @@ Result<> park(const SpareChannel& daemon, sandbox::Specialization& spare) {
 }
 
 // The filter is on, so from here each call goes through the gate.
-Result<> hand_over(const SpareChannel& daemon, sandbox::Specialization& job) {
-  message::FromSpare done = message::Done{std::move(job.listener)};
-  Result<> sent = daemon.send(done, [&job](int socket, const msghdr* header, int flags) {
+Result<> send_through_gate(const sandbox::Specialization& job, const message::FromSpare& news) {
+  SpareChannel daemon{Fd(job.channel)};
+  Result<> sent = daemon.send(news, [&job](int socket, const msghdr* header, int flags) {
     return job.gate.call(SYS_sendmsg, socket, header, flags);
   });
-  for (int fd : {std::get<message::Done>(done).listener.release(), daemon.fd()}) {
-    if (fd >= 0 && job.gate.call(SYS_close, fd) != 0) _exit(1);
-  }
-  job.gate.wipe_key();
+  daemon.release();
+  return sent;
+}
+
+void close_through_gate(const sandbox::Specialization& job, int fd) {
+  if (fd >= 0 && job.gate.call(SYS_close, fd) != 0) _exit(1);
+}
+
+Result<> hand_over(sandbox::Specialization& job) {
+  bool has_postscript = job.has_postscript && !job.launch.executes;
+  message::FromSpare done =
+      message::Done{.listener = std::move(job.listener), .has_postscript = has_postscript};
+  Result<> sent = send_through_gate(job, done);
+  close_through_gate(job, std::get<message::Done>(done).listener.release());
+  // The key of a filter that was loaded early opens more, and that filter allows what is left to
+  // do.
+  if (!job.launch.filter) job.gate.wipe_key();
+  if (!has_postscript) finish_hand_over(job, nullptr);
   return sent;
 }
 
@@ -65,7 +79,8 @@ Result<const brood_job*> specialize(const SpareChannel& daemon, sandbox::Special
     setvbuf(stdout, nullptr, terminal ? _IOLBF : _IOFBF, 0);
   }
   TRY(sandbox::specialize(job));
-  TRY(hand_over(daemon, job));
+  job.channel = daemon.fd();
+  TRY(hand_over(job));
   payload.job = {.argc = static_cast<int>(job.launch.argv.size()),
                  .argv = payload.argv.data(),
                  .envp = environ,
@@ -84,6 +99,13 @@ const brood_job* become_job(Fd channel, sandbox::Specialization& specialization)
   }
   daemon.release();
   return *job;
+}
+
+void finish_hand_over(sandbox::Specialization& job, const char* cold_reason) {
+  if (job.channel < 0) return;
+  if (cold_reason != nullptr) (void)send_through_gate(job, message::Cold{cold_reason});
+  close_through_gate(job, std::exchange(job.channel, -1));
+  job.gate.wipe_key();
 }
 
 }  // namespace brood::zygote

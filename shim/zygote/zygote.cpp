@@ -18,6 +18,7 @@
 #include "base/text.h"
 #include "shim/zygote/execute.h"
 #include "shim/zygote/guardian.h"
+#include "shim/zygote/known_libraries.h"
 #include "shim/zygote/mapped_code.h"
 #include "shim/zygote/spare.h"
 
@@ -26,6 +27,11 @@ namespace {
 
 void call(void (*hook)(void*), const brood_zygote_hooks& hooks) {
   if (hook != nullptr) hook(hooks.context);
+}
+
+void renew_fork(const brood_zygote_hooks& hooks) {
+  reseed_known_generators();
+  call(hooks.in_spare, hooks);
 }
 
 // Preloaded code may have ignored SIGCHLD, which would throw the jobs' wait statuses away.
@@ -44,6 +50,8 @@ Result<Zygote*> Zygote::attach(int channel, Preloads& preloads) {
   TRY(check(fcntl(channel, F_SETFD, FD_CLOEXEC), "{}", message::kZygoteFdVariable));
   auto* zygote = new Zygote(Fd(channel), preloads);  // lives as long as the process
   zygote->own_pid_namespace_ = TRY(open_file("/proc/self/ns/pid", O_RDONLY));
+  set_known_variables();
+  zygote->bequest_.note_start();
   if (Result<> welcomed = zygote->take_welcome(); !welcomed) zygote->fail(welcomed.error().message);
   return zygote;
 }
@@ -53,21 +61,20 @@ Result<> Zygote::take_welcome() {
   welcome_ = TRY(daemon_.expect<message::Welcome>());
   TRY(sandbox::set_effective(sandbox::kAllCapabilities));
   TRY(preloads_.take(welcome_));
+  keep_to_processors(welcome_.processors);
   keep_code_mapped_in_forks();
 
   // Done here once, it leaves each spare only what its own job is not granted.
   TRY(sandbox::limit_bounding_set(welcome_.bounding_set));
   TRY(sandbox::forbid_new_privileges());
-  // With nothing inheritable, a program that preloading starts gets no capability at all.
-  Capabilities held = TRY(sandbox::current_capabilities()).permitted;
-  TRY(sandbox::set_capabilities({.effective = effective_, .permitted = held}));
+  TRY(lower_capabilities());
   for (const std::string& path : welcome_.needed_paths) TRY(make_readable(path));
   return {};
 }
 
-void Zygote::skip(size_t entry, const std::string& cause) const {
-  (void)daemon_.send(message::Skipped{entry, cause});
-}
+void Zygote::skip(size_t entry, const std::string& cause) const { warn({cause, entry}); }
+
+void Zygote::warn(const message::Warning& warning) const { (void)daemon_.send(warning); }
 
 void Zygote::preloading(size_t entry) {
   cleanliness_.blame(entry);
@@ -77,14 +84,25 @@ void Zygote::preloading(size_t entry) {
 Result<> Zygote::make_readable(const std::string& path) {
   if (faccessat(AT_FDCWD, path.c_str(), R_OK, AT_EACCESS) == 0 || errno != EACCES) return {};
   effective_ = Capabilities::only(CAP_DAC_READ_SEARCH);
-  return sandbox::set_effective(effective_);
+  return lower_capabilities();
+}
+
+// A program that preloading starts gets no dormant capability. But it must be able to read what the
+// preload can, or the workers of a process pool would not find their interpreter's library.
+Result<> Zygote::lower_capabilities() const {
+  sandbox::CapabilitySets held = TRY(sandbox::current_capabilities());
+  Capabilities passable{held.inheritable.bits & Capabilities::only(CAP_DAC_READ_SEARCH).bits};
+  return sandbox::set_capabilities({.effective = {effective_.bits & held.permitted.bits},
+                                    .permitted = held.permitted,
+                                    .inheritable = passable,
+                                    .ambient = {effective_.bits & passable.bits}});
 }
 
 Result<> Zygote::share(const std::string& path) {
   std::string absolute = join_path(TRY(current_directory()), path);
   TRY(make_readable(absolute));
   TRY(check(faccessat(AT_FDCWD, absolute.c_str(), F_OK, AT_EACCESS), "{}", absolute));
-  shared_paths_.push_back(absolute);
+  preloaded_.shared_paths.push_back(absolute);
   return {};
 }
 
@@ -94,109 +112,145 @@ void Zygote::fail(const std::string& cause) const {
   _exit(1);
 }
 
+void Zygote::refuse(const message::Unclean& unclean) const {
+  (void)daemon_.send(unclean);
+  _exit(1);
+}
+
 const brood_job* Zygote::serve(const brood_zygote_hooks& hooks) {
   Result<const brood_job*> job = fork_on_demand(hooks);
   if (!job) fail(job.error().message);
+  if (*job == nullptr) return nullptr;
+  finish_hand_over(*job_, hooks.check_job ? hooks.check_job(hooks.context, *job) : nullptr);
   return *job;
 }
 
 Result<const brood_job*> Zygote::fork_on_demand(const brood_zygote_hooks& hooks) {
   if (gettid() != getpid()) return brood::fail("brood_zygote_serve needs the main thread");
-  cleanliness_.blame(std::nullopt);
-  Fd children = TRY(watch_children());
-  auto& job = *new sandbox::Specialization{.command = welcome_.command,
-                                           .dropped_by_zygote = {~welcome_.bounding_set.bits}};
-  job.image = TRY(sandbox::ProcessImage::read());
-  if (hooks.in_spare != nullptr) job.warm_up = [&hooks] { call(hooks.in_spare, hooks); };
-  TRY(daemon_.send(message::Preloaded{shared_paths_}));
+  TRY(finish_preloading(hooks));
+  // Brood's own kinds have no library at all until something is preloaded.
+  if (!welcome_.command.empty() || !welcome_.preloads.empty() || parent_zygote_) {
+    TRY(forker_->try_out(welcome_.leaves_threads));
+    bequest_.keep_only(forker_->untended_descriptors());
+  }
+  preloaded_.losses = bequest_.losses(cleanliness_);
+  if (forker_->needs_successor()) return serve_through_successor(hooks);
+  return carry_out(TRY(take_orders()));
+}
 
+Result<> Zygote::finish_preloading(const brood_zygote_hooks& hooks) {
+  cleanliness_.blame(std::nullopt);
+  bequest_.take_stock(welcome_.home,
+                      {daemon_.fd(), own_pid_namespace_.get(), parent_zygote_.get()});
+  if (!welcome_.processors.empty()) share_processors_with(getppid());
+  settle_known_libraries();
+  exits_ = TRY(watch_children());
+  forker_ = new Forker(*this, cleanliness_, hooks);
+  job_ = new sandbox::Specialization{.command = welcome_.command,
+                                     .dropped_by_zygote = {~welcome_.bounding_set.bits},
+                                     .has_postscript = hooks.check_job != nullptr};
+  job_->image = TRY(sandbox::ProcessImage::read());
+  if (has_known_coroutines()) job_->canary_copies = TRY(sandbox::find_canary_copies());
+  job_->warm_up = [&hooks] {
+    renew_fork(hooks);
+    call(hooks.warm_up, hooks);
+  };
+  job_->amend_environment = [this](auto& env) { bequest_.add_time_zone(env); };
+  return {};
+}
+
+// See forker.h. What is done inside `serve` comes before the fork handlers of a child.
+Result<const brood_job*> Zygote::serve_through_successor(const brood_zygote_hooks& hooks) {
+  Result<message::ToZygote> order;
+  std::optional<Result<const brood_job*>> confined;
+  auto serve = [&] {
+    order = die_with_parent().and_then([this] { return take_orders(); });
+    if (!order) fail(order.error().message);
+    if (!forker_->holds_handlers_back() || std::holds_alternative<message::ForkZygote>(*order)) {
+      return;
+    }
+    job_->warm_up = nullptr;
+    confined = carry_out(std::move(*order));
+  };
+  if (pid_t successor = TRY(forker_->fork_successor(serve)); successor != 0) {
+    Fd handle = TRY(open_pidfd(successor));
+    TRY(daemon_.send(message::Succeeded{successor, std::move(handle)}));
+    while (true) pause();  // until the daemon, which now watches the successor, kills this process
+  }
+  if (!confined) return carry_out(std::move(*order));
+  give_up_places(bequest_.open_files());
+  renew_fork(hooks);
+  return *confined;
+}
+
+Result<message::ToZygote> Zygote::take_orders() {
+  TRY(daemon_.send(preloaded_));
   while (true) {
-    pollfd watched[] = {{children.get(), POLLIN, 0}, {daemon_.fd(), POLLIN, 0}};
-    TRY(check(TEMP_FAILURE_RETRY(poll(watched, 2, -1)), "poll"));
-    if (watched[0].revents != 0) TRY(report_exits(children.get()));
+    pollfd watched[] = {
+        {exits_.get(), POLLIN, 0}, {daemon_.fd(), POLLIN, 0}, {parent_zygote_.get(), POLLIN, 0}};
+    TRY(check(TEMP_FAILURE_RETRY(poll(watched, std::size(watched), -1)), "poll"));
+    // A parent that starts afresh has other pages, so its children start afresh too.
+    if (watched[2].revents != 0) raise(SIGKILL);
+    if (watched[0].revents != 0) TRY(report_exits());
     if (watched[1].revents == 0) continue;
 
     std::optional<message::ToZygote> order = TRY(daemon_.receive());
     if (!order) _exit(0);
-    // A spare or a guardian closes descriptors by number, so their owners must forget them.
-    if (auto* spare = std::get_if<message::Fork>(&*order)) {
-      Result<pid_t> pid = fork_into(spare->keeper.get(), hooks);
-      if (pid == 0) {
-        children.release();
-        spare->keeper.release();
-        const brood_job* payload = become_job(std::move(spare->channel), job);
-        if (job.launch.executes) _exit(execute(*payload));
-        return payload;
-      }
-      TRY(announce(std::move(*spare), pid));
-    } else if (auto* guardian = std::get_if<message::ForkGuardian>(&*order)) {
-      // If this fails, the daemon sees the channel close.
-      if (fork_into(own_pid_namespace_.get(), hooks) == 0) {
-        children.release();
-        return guard_service(std::move(guardian->channel), job);
-      }
-    } else {
-      auto& child = std::get<message::ForkZygote>(*order);
-      Result<pid_t> pid = fork_into(own_pid_namespace_.get(), hooks);
-      if (pid == 0) return become_child_zygote(std::move(child)).map([] { return nullptr; });
-      TRY(announce(std::move(child), pid));
+    auto* spare = std::get_if<message::Fork>(&*order);
+    Result<pid_t> pid = forker_->fork_into(spare != nullptr ? spare->keeper.get() : -1);
+    if (pid == 0) return std::move(*order);
+    // If a guardian's fork fails, the daemon sees its channel close.
+    if (spare != nullptr) TRY(announce(std::move(*spare), pid));
+    if (auto* child = std::get_if<message::ForkZygote>(&*order)) {
+      TRY(announce(std::move(*child), pid));
     }
     order.reset();
-    call(hooks.in_parent, hooks);
+    forker_->after_fork();
   }
+}
+
+Result<const brood_job*> Zygote::carry_out(message::ToZygote order) {
+  if (auto* child = std::get_if<message::ForkZygote>(&order)) {
+    return become_child_zygote(std::move(*child)).map([] { return nullptr; });
+  }
+  auto* spare = std::get_if<message::Fork>(&order);
+  job_->as_the_job = [this, has_own_tmp = spare != nullptr] {
+    if (job_->launch.executes) return;
+    bequest_.claim(has_own_tmp);
+    if (forker_->holds_handlers_back()) hold_places(bequest_.open_files());
+  };
+  if (spare == nullptr) {
+    return guard_service(std::move(std::get<message::ForkGuardian>(order).channel), *job_);
+  }
+  spare->keeper.release();  // a spare closes descriptors by number
+  const brood_job* payload = become_job(std::move(spare->channel), *job_);
+  if (job_->launch.executes) _exit(execute(*payload));
+  return payload;
 }
 
 Result<> Zygote::become_child_zygote(message::ForkZygote order) {
   daemon_ = decltype(daemon_)(std::move(order.channel));
+  exits_.reset();
+  delete std::exchange(forker_, nullptr);
   cleanliness_ = {};
-  // A parent that starts afresh has other pages, so its children start afresh too.
+  preloaded_ = {};
   TRY(die_with_parent());
+  parent_zygote_ = TRY(open_pidfd(getppid()));
   TRY(sandbox::set_effective(sandbox::kAllCapabilities));
+  bool has_own_home = welcome_.home == sandbox::kZygoteHome;
+  if (has_own_home) TRY(copy_home());
   TRY(check(chdir(order.folder.c_str()), "enter {}", order.folder));
   TRY(sandbox::set_effective(effective_));
-  return take_welcome();
-}
-
-Result<pid_t> Zygote::fork_into(int pid_namespace, const brood_zygote_hooks& hooks) {
-  call(hooks.before_fork, hooks);
-  fflush(nullptr);  // or every job would write the zygote's buffered output again
-  TRY(enter_pid_namespace(pid_namespace));
-  forking_ = true;
-  pid_t pid = fork();
-  forking_ = false;
-  TRY(check(pid, "fork the zygote"));
-  if (pid == 0) return pid;
-
-  if (!unclean_) {
-    Result<std::optional<message::Unclean>> mapping = cleanliness_.find_shared_mapping();
-    unclean_ = mapping ? *mapping : message::Unclean{mapping.error().message};
-  }
-  if (unclean_) {
-    // The daemon gives no request to a spare that it was not told of.
-    kill(pid, SIGKILL);
-    (void)daemon_.send(*unclean_);
-    _exit(1);
-  }
-  return pid;
-}
-
-void Zygote::on_forking() {
-  if (forking_) forked_alone_ = Cleanliness::has_one_thread();
-}
-
-void Zygote::on_forked() {
-  if (!forking_) return;
-  // Before other handlers run: no thread can start while children would go to another namespace.
-  // A rootless zygote may not go back, and goes straight from one sandbox's namespace to the next.
-  Result<> back = enter_pid_namespace(own_pid_namespace_.get());
-  if (!back && back.error().code != EPERM) fail(back.error().message);
-  // A library that was loaded before this one stops its threads after on_forking has looked.
-  if (!forked_alone_) unclean_ = cleanliness_.find_thread();
+  TRY(take_welcome());
+  // In an image it shares a home with its siblings, whose files are not for its jobs.
+  if (!has_own_home) welcome_.home.clear();
+  return {};
 }
 
 Result<> Zygote::enter_pid_namespace(int handle) const {
   TRY(sandbox::set_effective(sandbox::kAllCapabilities));
-  Result<int> entered = check(setns(handle, CLONE_NEWPID), "enter the pid namespace");
+  Result<int> entered = check(setns(handle < 0 ? own_pid_namespace_.get() : handle, CLONE_NEWPID),
+                              "enter the pid namespace");
   TRY(sandbox::set_effective(effective_));
   TRY(std::move(entered));
   return {};
@@ -217,9 +271,11 @@ Result<> Zygote::announce(message::ForkZygote order, const Result<pid_t>& child)
   return daemon_.send(message::ZygoteForked{order.serial, told ? *child : 0});
 }
 
-Result<> Zygote::report_exits(int signals) const {
+Result<> Zygote::report_exits() const {
   signalfd_siginfo signal{};
-  if (read(signals, &signal, sizeof signal) < 0 && errno != EAGAIN) return fail_errno("signalfd");
+  if (read(exits_.get(), &signal, sizeof signal) < 0 && errno != EAGAIN) {
+    return fail_errno("signalfd");
+  }
   // The sender first: the search for others, whose signals merged with its, walks every live job.
   if (signal.ssi_pid > 0) TRY(report_exit(static_cast<pid_t>(signal.ssi_pid)));
   while (TRY(report_exit(-1))) {

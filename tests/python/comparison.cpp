@@ -8,16 +8,6 @@
 namespace brood::test {
 namespace {
 
-// A preload that gives a job away if it starts a new interpreter in its own place.
-constexpr std::string_view kColdMark = "[cold]";
-constexpr const char* kWitness = R"(
-import os
-def execve(*arguments, real=os.execve):
-    os.write(2, b"[cold]")
-    real(*arguments)
-os.execve = execve
-)";
-
 // Object addresses differ from run to run.
 std::string without_addresses(std::string text) {
   for (size_t at = 0; (at = text.find(" at 0x", at)) != std::string::npos;) {
@@ -39,7 +29,7 @@ Comparison::Comparison() {
   packages_ = trim(shell(fmt::format(
       "{} -m venv --without-pip --system-site-packages {}; cd {}; echo venv/lib/*/site-packages",
       base_, path("venv"), path())));
-  install("witness", kWitness);
+  install("witness", "");
   write("work/empty", "");
 }
 
@@ -64,10 +54,13 @@ void Comparison::same(const std::vector<Case>& cases, Start start) const {
     for (const std::string& variable : job.env) flags = flags + Words{"--env", variable};
     Job real = run(command_ + job.arguments, flags + Words{"--zygote", "real"}, job.input);
     Job ours = run(job.arguments, flags + Words{"--zygote", "py"}, job.input);
-    if (start == kCold) real.err.insert(0, kColdMark);
-    if (real.code != 125 && describe(ours) == describe(real)) continue;
-    differences += fmt::format("\n==== {} {}\n---- wanted {}\n---- got {}", join(job.env, " "),
-                               join(job.arguments, " "), describe(real), describe(ours));
+    bool is_cold = ours.report.text("preloaded") != "true";
+    if (real.code != 125 && describe(ours) == describe(real) && is_cold == (start == kCold)) {
+      continue;
+    }
+    differences +=
+        fmt::format("\n==== {} {}\n---- wanted {}\n---- got {}\n{}", join(job.env, " "),
+                    join(job.arguments, " "), describe(real), describe(ours), ours.report.text());
   }
   // Criterion cuts a long message short.
   fputs(differences.c_str(), stderr);
@@ -78,6 +71,10 @@ void Comparison::same_code(const Words& programs) const {
   std::vector<Case> cases;
   for (const std::string& program : programs) cases.push_back({{"-c", program}});
   same(cases);
+}
+
+bool Comparison::is_at_least(int minor_version) const {
+  return std::stoi(shell(base_ + " -c 'import sys; print(sys.version_info[1])'")) >= minor_version;
 }
 
 Job Comparison::warm(const std::string& code, const Words& flags) const {

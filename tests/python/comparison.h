@@ -33,6 +33,9 @@ class Comparison : public Site {
   // The same, for code that -c runs.
   void same_code(const Words& programs) const;
 
+  // Whether the interpreter is this Python 3.x or a later one.
+  bool is_at_least(int minor_version) const;
+
   Job warm(const std::string& code, const Words& flags = {}) const;
 
  private:

@@ -72,6 +72,16 @@ class Last:
     def __del__(self): print("deleted")
 last = Last())",
       R"(
+import farewell, sys, threading, time
+def write():
+    with open("/dev/null", "w") as file:
+        started.set()
+        while True: file.write("x" * 10000)
+started = threading.Event()
+threading.Thread(target=write, daemon=True).start()
+started.wait()
+farewell.out = open(1, "w", closefd=False); farewell.out.write("kept"))",
+      R"(
 import farewell, os, sys
 child = os.fork()
 print("both" if child == 0 else os.wait()[1])

@@ -104,30 +104,6 @@ Test(python_preload, a_bad_entry_is_named_with_its_cause) {
   }
 }
 
-Test(python_preload, fork_hooks_can_stop_a_thread_and_start_it_in_the_job) {
-  Comparison site;
-  site.install("worker", R"(
-import os, threading
-def start():
-    global thread, stop
-    stop = threading.Event()
-    thread = threading.Thread(target=stop.wait, daemon=True)
-    thread.start()
-def in_child():
-    global log
-    log = open("/tmp/log", "w")
-    start()
-start()
-os.register_at_fork(before=lambda: (stop.set(), thread.join()), after_in_parent=start,
-                    after_in_child=in_child)
-)");
-  site.preload("worker");
-  for (int i = 0; i < 4; ++i) {
-    site.warm("import worker; print(worker.thread.is_alive(), worker.log.write('x'))")
-        .prints("True 1\n");
-  }
-}
-
 Test(python_preload, only_generators_with_an_explicit_seed_repeat) {
   Site site;
   site.write("dice.py", R"(
@@ -206,6 +182,72 @@ print({(file.write("x"), file.seek(0), file.read()) for file in files}))");
   job.prints("b'data' True [(1,)]\n{(1, 0, 'x')}\n");
   expect_equal(job.err, "");
   expect_equal(shell("cat " + site.path("open/log")), "once");
+  for (const std::string& name : {site.path("open/log"), "the database " + site.path("open/db"),
+                                  std::string("socket:["), std::string("anon_inode:[eventpoll]")}) {
+    expect_contains(site.log(), "warning: jobs will find " + name);
+  }
+}
+
+Test(python_preload, a_file_that_is_open_for_reading_stays_so_if_the_job_can_see_it) {
+  Comparison site;
+  site.write("hidden", "");
+  site.install("reader", fmt::format(R"(
+shown, hidden = open(__file__, "rb", 0), open("{}")
+shown.read(3))",
+                                     site.path("hidden")));
+  site.preload("reader");
+  for (int i = 0; i < 2; ++i) {
+    site.warm("from reader import *; print(shown.read(3), hidden.closed)").prints("b'own' True\n");
+  }
+  expect_contains(site.log(), "preload reader: warning: jobs will find " + site.path("hidden"));
+}
+
+Test(python_preload, the_time_zone_that_a_preload_set_stays) {
+  Comparison site;
+  site.install("zoned", "import os, time; os.environ['TZ'] = 'JST-9'; time.tzset()");
+  site.preload("zoned");
+  std::string code = R"py(import zoned, os, time
+print(time.tzname, time.localtime(0).tm_hour, flush=True); os.system("date -d @0"))py";
+  site.same({{{"-c", code}}, {{"-c", code}, {"TZ=UTC"}}});
+}
+
+Test(python_preload, sqlite_has_other_random_numbers_in_each_job) {
+  Comparison site;
+  site.install("database", R"py(
+import sqlite3
+def draw(): return sqlite3.connect(":memory:").execute("select random()").fetchone()
+draw())py");
+  site.preload("database");
+  std::string code = "import database; print(database.draw())";
+  expect_contains(site.warm(code).out, ",)");
+  expect_true(site.warm(code).out != site.warm(code).out, "the jobs drew different numbers");
+}
+
+Test(python_preload, an_object_that_only_calls_itself_a_module_is_no_obstacle) {
+  Comparison site;
+  site.install("odd", R"(
+import sys, types
+class Library:
+    __slots__ = ()
+    __class__ = types.ModuleType
+sys.modules["odd.lib"] = Library()
+)");
+  site.preload("odd");
+  site.warm("import sys; print('odd.lib' in sys.modules)").prints("True\n");
+}
+
+Test(python_preload, no_ending_charges_the_preload_to_the_job) {
+  Comparison site;
+  site.install("large", "words = {str(n): [n] for n in range(500_000)}");
+  site.preload("large sqlite3");
+  for (const char* code : {
+           "import sqlite3; large.db = sqlite3.connect('db')",
+           "large.file = open('out', 'w')",
+           "large.steps = (n for n in [1, 2]); next(large.steps)",
+           "import threading as t; t.Thread(target=t.Event().wait, daemon=True).start()",
+       }) {
+    site.warm(std::string("import large; ") + code, {"--memory", "32M"}).ends("ok", 0);
+  }
 }
 
 // Finalizing would write to most of the preloaded pages.

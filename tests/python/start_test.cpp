@@ -99,6 +99,57 @@ Test(python_start, other_flags_and_variables_start_the_interpreter_anew) {
       Comparison::kCold);
 }
 
+Test(python_start, a_cold_job_is_told_why) {
+  Comparison site;
+  site.preload("");
+  auto reason = [&](const Words& argv, const Words& flags = {}) {
+    Job job = site.run(argv, flags + Words{"--zygote", "py"});
+    expect_equal(job.report.text("preloaded"), "false");
+    return job.report.text("cold_reason");
+  };
+  expect_contains(reason({"-uO", "-c", ""}), "reads -O only as it starts");
+  expect_contains(reason({"-X", "\"odd\"\n", "-c", ""}), R"(-X "odd"\x0a only)");
+  expect_contains(reason({"-c", ""}, {"--env", "PYTHONHASHSEED=1"}), "PYTHONHASHSEED is read only");
+  expect_contains(reason({"-c", ""}, {"--env", "LANG=C"}), "locale");
+  expect_contains(reason({"-O", "-c", ""}, {"--seccomp", "strict"}), "-O");
+  expect_contains(reason({"missing.py"}), "cannot be opened");
+  expect_contains(site.run({"true"}).report.text("cold_reason"), "exec zygote");
+  std::string report = site.warm("").report.text();
+  expect_contains(report, R"("preloaded":true)");
+  expect_equal(report.find("cold_reason"), std::string::npos);
+}
+
+Test(python_start, no_code_of_the_jobs_runs_while_it_holds_a_descriptor_to_brood) {
+  Comparison site;
+  site.write("work/stringprep.py",
+             "import os; os.write(2, b'%d' % len(os.listdir('/proc/self/fd')))");
+  site.preload("", {}, "  env PYTHONPATH=/work");
+  Job job = site.warm("import os; os.write(1, b'ran')", {"--env", "PYTHONIOENCODING=idna"});
+  job.prints("ran");
+  expect_equal(job.err, "");
+}
+
+Test(python_start, indented_code_is_taken_as_the_interpreter_takes_it) {
+  Comparison site;
+  site.preload("");
+  site.same_code({"\nprint(1)\n", "\n  if 1:\n\n    print('''a\n   \n   b''')\n  1 / 0\n ",
+                  "\tprint(1)\n print(2)", " ", "\n\nprint('''\n \n''')"});
+}
+
+Test(python_start, newer_interpreters_features_work) {
+  Comparison site;
+  site.install("eager", "import json");
+  site.preload("eager", {}, "  env PYTHON_LAZY_IMPORTS=all");
+  site.same_code({"import sys, csv; print('csv' in sys.modules, csv.QUOTE_ALL)"});
+  if (!site.is_at_least(14)) return;
+  std::string code = R"py(
+from concurrent import interpreters
+other = interpreters.create()
+other.exec("import sys; print(sys.argv, sys.orig_argv, sys.path, flush=True)")
+other.close())py";
+  site.same({{{"-c", code, "'é\xff"}}});
+}
+
 Test(python_start, the_operators_flags_and_variables_hold_for_jobs) {
   Comparison site;
   site.preload("logging", {"-uO", "-W", "ignore"}, "  env LANG=C PYTHONHASHSEED=3");

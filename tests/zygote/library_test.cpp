@@ -5,46 +5,9 @@
 
 #include "base/files.h"
 #include "base/text.h"
-#include "tests/support/site.h"
+#include "tests/zygote/plugin_site.h"
 
 namespace brood::test {
-namespace {
-
-const std::string kHeaders = R"(
-#define _GNU_SOURCE
-#include <brood/plugin.h>
-#include <brood/zygote.h>
-#include <fcntl.h>
-#include <pthread.h>
-#include <signal.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <string.h>
-#include <sys/auxv.h>
-#include <sys/mman.h>
-#include <unistd.h>
-static void show(const char* path, const char* prefix) {
-  char line[4096];
-  for (FILE* file = fopen(path, "r"); file && fgets(line, sizeof line, file);)
-    if (!strncmp(line, prefix, strlen(prefix))) fputs(line, stdout);
-}
-static void* idle(void* name) { pthread_setname_np(pthread_self(), name); for (;;) pause(); }
-)";
-
-const std::string kConfig = "zygote z native\n  preload ./p.so\n";
-const Words kZygote = {"--zygote", "z"};
-
-void serve_plugin(Site& site, const std::string& source) {
-  site.plugin("p.so", kHeaders + source);
-  site.serve(kConfig);
-}
-
-std::string refusal_of(Site& site, const std::string& source) {
-  site.plugin("p.so", kHeaders + source);
-  return site.serve_fails(kConfig);
-}
-
-}  // namespace
 
 Test(native, preloaded_state_reaches_each_job_untouched_by_the_others) {
   Site site;
@@ -266,45 +229,6 @@ Test(clean_zygote, python_starts_without_privilege_though_brood_lies_in_a_privat
   site.write("probe.py", "held = open('/proc/self/status').read().split('CapEff:')[1].split()[0]");
   site.serve(fmt::format("zygote z python {}\npreload probe.py", kPython));
   site.run({"-c", "import probe; print(int(probe.held, 16))"}, kZygote).prints("0\n");
-}
-
-Test(clean_zygote, a_second_thread_is_refused_by_name) {
-  Site site;
-  expect_contains(
-      refusal_of(
-          site,
-          R"(int brood_preload(void) { pthread_t t; return pthread_create(&t, 0, idle, "poller"); })"),
-      "site.rc:2: zygote z: preload " + site.path("p.so") + ": thread 'poller' is still running");
-  expect_contains(
-      refusal_of(site,
-                 R"(void brood_in_spare(void) { pthread_t t; pthread_create(&t, 0, idle, "x"); })"),
-      "started a thread in the spare");
-}
-
-Test(clean_zygote, a_thread_that_the_fork_handlers_stop_is_fine) {
-  Site site;
-  serve_plugin(site, R"(
-static pthread_t thread;
-static void start(void) { if (pthread_create(&thread, 0, idle, "x")) abort(); }
-static void stop(void) { pthread_cancel(thread); pthread_join(thread, 0); }
-int brood_preload(void) { start(); return pthread_atfork(stop, start, 0); }
-int brood_main(int argc, char** argv) { show("/proc/self/status", "Threads"); return 0; })");
-  for (int i = 0; i < 5; ++i) site.run({"p.so"}, kZygote).prints("Threads:\t1\n");
-}
-
-Test(clean_zygote, a_shared_mapping_that_is_or_could_be_writable_is_refused_by_name) {
-  Site site;
-  expect_contains(
-      refusal_of(
-          site,
-          "int brood_preload(void) { mmap(0, 4096, 3, MAP_SHARED | MAP_ANON, -1, 0); return 0; }"),
-      "p.so: a writable shared mapping of anonymous memory");
-  shell("chmod 666 " + site.write("table", "x"));
-  std::string mapper =
-      R"(int brood_preload(void) { return mmap(0, 1, PROT_READ, MAP_SHARED, open("table", MODE), 0) == MAP_FAILED; })";
-  expect_contains(refusal_of(site, "#define MODE O_RDWR\n" + mapper),
-                  "mapping of " + site.path("table"));
-  serve_plugin(site, "#define MODE O_RDONLY\n" + mapper);
 }
 
 Test(native, a_plugin_job_finds_libc_mapped_and_cannot_write_to_it) {

@@ -1,7 +1,6 @@
 #include "shim/kinds/python/finish.h"
 
 #include <dlfcn.h>
-#include <link.h>
 #include <poll.h>
 #include <unistd.h>
 
@@ -9,28 +8,17 @@
 #include <csignal>
 #include <cstdio>
 #include <cstdlib>
-#include <optional>
 #include <vector>
+
+#include "shim/kinds/python/quick_exit.h"
+
+// Not in the stable ABI, but the same in every CPython 3.
+extern "C" void PyObject_CallFinalizer(PyObject* object);  // NOLINT(readability-identifier-naming)
 
 namespace brood::python {
 namespace {
 
 constexpr int kFlushFailed = 120;
-
-// Set when the process may end without the C exit handlers and destructors of preloaded libraries.
-std::optional<int> quick_status;
-unsigned long long libraries_at_start = 0;
-
-unsigned long long libraries_ever_loaded() {
-  unsigned long long count = 0;
-  dl_iterate_phdr(
-      [](dl_phdr_info* library, size_t /*size*/, void* into) {
-        *static_cast<unsigned long long*>(into) = library->dlpi_adds;
-        return 1;
-      },
-      &count);
-  return count;
-}
 
 void wait_for_threads() {
   PyObject* threading = loaded_module("threading");
@@ -44,11 +32,12 @@ void run_exit_functions() {
   if (atexit != nullptr && !call_method(atexit, "_run_exitfuncs")) PyErr_Clear();
 }
 
-bool has_other_threads() {
+long count_threads() {
   PyObject* threads = loaded_module("_thread");
   Object count = threads != nullptr ? call_method(threads, "_count") : nullptr;
+  long number = count ? PyLong_AsLong(count.get()) : -1;
   PyErr_Clear();
-  return !count || PyObject_IsTrue(count.get()) != 0;
+  return number;
 }
 
 // Leaves the exception set if it fails.
@@ -152,27 +141,55 @@ bool has_open_files() {
     kill(getpid(), SIGINT);
     ending.status = 128 + SIGINT;
   }
-  if (libraries_ever_loaded() == libraries_at_start) quick_status = ending.status;
   exit(ending.status);
 }
 
-[[noreturn]] void finalize_and_leave(Ending ending, PyObject* gc) {
-  if (!call_method(gc, "unfreeze")) PyErr_Clear();
+void call_quietly(PyObject* function) {
+  if (function != Py_None) Object(PyObject_CallNoArgs(function));
+  PyErr_Clear();
+}
+
+[[noreturn]] void clean_up_and_leave(Ending ending, const Inheritance& inheritance) {
+  // Besides collecting, this sorts owners before what they own, so a file is flushed, then closed.
+  PyGC_Collect();
+  let_go_of_sys();
+  collect_own_objects(inheritance);
+  bool has_files = has_open_files();
+  if (has_files || has_unfinalized_objects(inheritance.gc)) {
+    call_quietly(inheritance.last_words);  // which may yet write to a file of the job's
+    if (!call_method(inheritance.survivors, "finalize", has_files ? Py_True : Py_False)) {
+      PyErr_WriteUnraisable(inheritance.survivors);
+    }
+  }
+  call_quietly(inheritance.last_words);
+  for (const char* name : {"stdout", "stderr"}) {
+    flush(name);
+    PyErr_Clear();
+  }
+  leave(ending);
+}
+
+// Only finalization can stop a daemon thread. It does that first, and next lets go of a few members
+// of sys, of which ps2 is one. That is where this takes over again.
+[[noreturn]] void stop_threads_and_leave(Ending ending, const Inheritance& inheritance) {
+  struct Rest {
+    Ending ending;
+    const Inheritance& inheritance;
+  } rest{ending, inheritance};
+  if (!call_method(inheritance.survivors, "note_daemon_threads")) PyErr_Clear();
+  Object hook(PyCapsule_New(&rest, nullptr, [](PyObject* capsule) {
+    auto* found = static_cast<Rest*>(PyCapsule_GetPointer(capsule, nullptr));
+    clean_up_and_leave(found->ending, found->inheritance);
+  }));
+  if (!hook || PySys_SetObject("ps2", hook.get()) != 0) PyErr_Clear();
+  hook.reset();
   if (Py_FinalizeEx() < 0) ending.status = kFlushFailed;
-  libraries_at_start = 0;
   leave(ending);
 }
 
 }  // namespace
 
-void prepare_quick_exit() {
-  // Handlers run in reverse order, so a job's own come before this one.
-  atexit([] {
-    if (!quick_status) return;
-    fflush(nullptr);
-    _exit(*quick_status);
-  });
-}
+void note_job_start(Inheritance& inheritance) { inheritance.threads = count_threads(); }
 
 void rehearse_finish(const Inheritance& inheritance) {
   for (auto [module, function] :
@@ -180,38 +197,27 @@ void rehearse_finish(const Inheritance& inheritance) {
     if (PyObject* loaded = loaded_module(module)) attribute(loaded, function);
     PyErr_Clear();
   }
-  has_other_threads();
+  count_threads();
   flush_streams();
   PyGC_Collect();
   collect_own_objects(inheritance);
   has_unfinalized_objects(inheritance.gc);
   has_open_files();
-  libraries_at_start = libraries_ever_loaded();
 }
 
 void finish(Ending ending, const Inheritance& inheritance) {
   wait_for_threads();
   run_exit_functions();
-  // Only finalization can stop a daemon thread.
-  if (has_other_threads()) finalize_and_leave(ending, inheritance.gc);
-
   bool flushed = flush_streams();
   if (!flushed) ending.status = kFlushFailed;
-  // Besides collecting, this sorts owners before what they own, so a file is flushed, then closed.
-  PyGC_Collect();
-  let_go_of_sys();
-  collect_own_objects(inheritance);
-  if (has_unfinalized_objects(inheritance.gc) || has_open_files()) {
-    if (!flushed) PySys_SetObject("stdout", Py_None);  // or the failure is reported again
-    finalize_and_leave(ending, inheritance.gc);
-  }
+  if (count_threads() == inheritance.threads) clean_up_and_leave(ending, inheritance);
+  if (!flushed) PySys_SetObject("stdout", Py_None);  // or the failure is reported again
+  stop_threads_and_leave(ending, inheritance);
+}
 
-  if (inheritance.last_words != Py_None) Object(PyObject_CallNoArgs(inheritance.last_words));
-  for (const char* name : {"stdout", "stderr"}) {
-    PyErr_Clear();
-    flush(name);
-  }
-  leave(ending);
+PyObject* finalize_object(PyObject* /*module*/, PyObject* object) {
+  PyObject_CallFinalizer(object);
+  return Py_BuildValue("");
 }
 
 }  // namespace brood::python

@@ -2,15 +2,19 @@
 // Python code cannot do for itself. Loading it loads that library, which lowers the capabilities.
 
 #include <brood/zygote.h>
+#include <fcntl.h>
+#include <semaphore.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <cstring>
 #include <string>
-#include <utility>
 
 #include "shim/kinds/python/finish.h"
 #include "shim/kinds/python/heap.h"
 #include "shim/kinds/python/object.h"
+#include "shim/kinds/python/quick_exit.h"
 #include "shim/kinds/python/run.h"
 
 namespace brood::python {
@@ -20,7 +24,8 @@ namespace {
 struct Serving {
   PyObject* zygote = nullptr;
   Inheritance inheritance;
-  bool has_forked = false;
+  int forks = 0;
+  std::string cold_reason;
   PyThreadState* waiting = nullptr;  // between forks, other threads may have the interpreter
 };
 
@@ -39,9 +44,14 @@ Object list_of(const char* const* words) {
   return list;
 }
 
+Object utf8_of(PyObject* text) {
+  return Object(PyUnicode_AsEncodedString(text, "utf-8", "backslashreplace"));
+}
+
 void before_fork(void* context) {
   auto& serving = *static_cast<Serving*>(context);
   PyEval_RestoreThread(serving.waiting);
+  must(call_method(serving.zygote, "before_hooks"));
   PyOS_BeforeFork();
   must(call_method(serving.zygote, "before_fork"));
 }
@@ -49,17 +59,33 @@ void before_fork(void* context) {
 void in_parent(void* context) {
   PyOS_AfterFork_Parent();
   auto& serving = *static_cast<Serving*>(context);
-  // By the end of the first fork, the zygote library has freed what its checks needed.
-  if (!std::exchange(serving.has_forked, true)) fill_heap_gaps();
+  // The first fork is a trial. By the end of the second, the zygote library has freed what its
+  // checks needed.
+  if (serving.forks < 2) fill_heap_gaps();
+  serving.forks = std::min(serving.forks + 1, 2);
   serving.waiting = PyEval_SaveThread();
 }
 
 void in_spare(void* context) {
-  const auto& serving = *static_cast<Serving*>(context);
+  auto& serving = *static_cast<Serving*>(context);
   PyOS_AfterFork_Child();
-  run(must(call_method(serving.zygote, "in_spare")));
+  must(call_method(serving.zygote, "in_spare"));
+}
+
+void warm_up(void* context) {
+  const auto& serving = *static_cast<Serving*>(context);
+  run(must(call_method(serving.zygote, "warm_up")));
   rehearse_finish(serving.inheritance);
   must(call_method(serving.zygote, "before_parking"));
+}
+
+const char* check_job(void* context, const brood_job* job) {
+  auto& serving = *static_cast<Serving*>(context);
+  note_job_start(serving.inheritance);
+  Object reason = must(call_method(serving.zygote, "check_job", must(list_of(job->argv)).get()));
+  if (reason.get() == Py_None) return nullptr;
+  serving.cold_reason = PyBytes_AsString(must(utf8_of(reason.get())).get());
+  return serving.cold_reason.c_str();
 }
 
 // In a child zygote.
@@ -68,7 +94,8 @@ void preload_more(void* context) {
   PyEval_RestoreThread(serving.waiting);
   must(call_method(serving.zygote, "preload_more"));
   serving.inheritance.last_words = must(attribute(serving.zygote, "last_words")).release();
-  fill_heap_gaps();
+  prepare_quick_exit();
+  serving.forks = 0;
   serving.waiting = PyEval_SaveThread();
 }
 
@@ -85,21 +112,22 @@ PyObject* serve(PyObject* /*module*/, PyObject* arguments) {
   serving.inheritance.gc = must(attribute(zygote, "gc")).release();
   serving.inheritance.preloaded = must(attribute(zygote, "preloaded")).release();
   serving.inheritance.last_words = must(attribute(zygote, "last_words")).release();
+  serving.inheritance.survivors = must(attribute(zygote, "survivors")).release();
   prepare_quick_exit();
-  fill_heap_gaps();
 
   brood_zygote_hooks hooks{.size = sizeof hooks,
                            .context = &serving,
                            .before_fork = before_fork,
                            .in_parent = in_parent,
                            .in_spare = in_spare,
-                           .preload_more = preload_more};
+                           .preload_more = preload_more,
+                           .warm_up = warm_up,
+                           .check_job = check_job};
   serving.waiting = PyEval_SaveThread();
   const brood_job* job = brood_zygote_serve(&hooks);
   if (job == nullptr) brood_zygote_fail(brood_zygote_error());
 
-  Object words = list_of(job->argv);
-  Ending ending = run(words ? call_method(zygote, "in_job", words.get()) : nullptr);
+  Ending ending = run(call_method(zygote, "in_job"));
   finish(ending, serving.inheritance);
 }
 
@@ -118,7 +146,7 @@ PyObject* preload_failed(PyObject* /*module*/, PyObject* arguments) {
   Py_ssize_t entry = 0;
   PyObject* message = nullptr;
   if (PyArg_ParseTuple(arguments, "nU", &entry, &message) == 0) return nullptr;
-  Object encoded(PyUnicode_AsEncodedString(message, "utf-8", "backslashreplace"));
+  Object encoded = utf8_of(message);
   if (!encoded) return nullptr;
   brood_zygote_preload_failed(entry, PyBytes_AsString(encoded.get()));
   return Py_BuildValue("");
@@ -145,9 +173,47 @@ PyObject* share(PyObject* /*module*/, PyObject* path) {
 }
 
 PyObject* fail(PyObject* /*module*/, PyObject* message) {
-  Object encoded(PyUnicode_AsEncodedString(message, "utf-8", "backslashreplace"));
+  Object encoded = utf8_of(message);
   if (!encoded) return nullptr;
   brood_zygote_fail(PyBytes_AsString(encoded.get()));
+}
+
+PyObject* warn(PyObject* /*module*/, PyObject* message) {
+  Object encoded = utf8_of(message);
+  if (!encoded) return nullptr;
+  brood_zygote_warn(PyBytes_AsString(encoded.get()));
+  return Py_BuildValue("");
+}
+
+PyObject* describe_thread(PyObject* /*module*/, PyObject* arguments) {
+  int id = 0;
+  PyObject* name = nullptr;
+  PyObject* library = nullptr;
+  int dispensable = 0;
+  if (PyArg_ParseTuple(arguments, "iUUp", &id, &name, &library, &dispensable) == 0) return nullptr;
+  Object name_bytes = utf8_of(name);
+  Object library_bytes = name_bytes ? utf8_of(library) : nullptr;
+  if (!library_bytes) return nullptr;
+  brood_zygote_describe_thread(id, PyBytes_AsString(name_bytes.get()),
+                               PyBytes_AsString(library_bytes.get()), dispensable);
+  return Py_BuildValue("");
+}
+
+// Moves the semaphore at this address into the file where sem_open looks for it.
+PyObject* name_semaphore(PyObject* /*module*/, PyObject* arguments) {
+  unsigned long address = 0;
+  const char* name = nullptr;
+  if (PyArg_ParseTuple(arguments, "ks", &address, &name) == 0) return nullptr;
+  auto* semaphore = reinterpret_cast<sem_t*>(address);
+  std::string path = std::string("/dev/shm/sem.") + (name + strspn(name, "/"));
+  int file = open(path.c_str(), O_RDWR | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+  bool moved = file >= 0 && write(file, semaphore, sizeof(sem_t)) == sizeof(sem_t) &&
+               mmap(semaphore, sizeof(sem_t), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_FIXED, file,
+                    0) != MAP_FAILED;
+  PyObject* result =
+      moved ? Py_BuildValue("") : PyErr_SetFromErrnoWithFilename(PyExc_OSError, path.c_str());
+  if (file >= 0) close(file);
+  return result;
 }
 
 // libc's variables, each followed by a NUL.
@@ -180,6 +246,10 @@ PyMethodDef functions[] = {
     {"data", data, METH_NOARGS},
     {"share", share, METH_O},
     {"fail", fail, METH_O},
+    {"warn", warn, METH_O},
+    {"describe_thread", describe_thread, METH_VARARGS},
+    {"name_semaphore", name_semaphore, METH_VARARGS},
+    {"finalize", finalize_object, METH_O},
     {"serve", serve, METH_VARARGS},
     {"environment", environment, METH_NOARGS},
     {"set_flag", set_flag, METH_VARARGS},

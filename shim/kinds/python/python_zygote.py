@@ -7,12 +7,28 @@ the operator's preloads.
 import os
 import sys
 
-if sys.hexversion < 0x03090000 or sys.implementation.name != "cpython":
-    sys.exit("brood: a python zygote needs CPython 3.9 or later, not " + sys.version.split()[0])
+
+def refuse(cause):
+    # type: (str) -> None
+    """Has the zygote library tell the daemon, since the extension cannot be loaded."""
+    try:
+        import ctypes
+        library = os.path.join(os.path.dirname(__file__), "../../lib/libbrood-zygote.so.1")
+        ctypes.CDLL(library).brood_zygote_fail(cause.encode())
+    except (ImportError, OSError):
+        sys.exit("brood: " + cause)
 
 
 def main():
     # type: () -> None
+    if sys.hexversion < 0x03090000 or sys.implementation.name != "cpython":
+        refuse("it needs CPython 3.9 or later, not " + " ".join(sys.version.split()))
+    if "t" in sys.abiflags:
+        refuse("this is a free-threaded build of Python; name one that has the GIL")
+    # The bootstrap's own imports cannot wait: its folder is about to leave sys.path.
+    laziness = getattr(sys, "get_lazy_imports", str)()
+    set_laziness = getattr(sys, "set_lazy_imports", str)
+    set_laziness("normal")
     # Jobs find no trace of the bootstrap, so that none of its names can hide one of theirs.
     stock_modules = set(sys.modules)
     if not sys.flags.isolated and not getattr(sys.flags, "safe_path", False):
@@ -23,7 +39,8 @@ def main():
     try:
         from brood_python.zygote import Zygote
     except ImportError as error:
-        sys.exit("brood: " + sys.executable + " cannot load Brood's extension: " + str(error))
+        refuse(sys.executable + " cannot load Brood's extension: " + str(error))
+    set_laziness(laziness)
     os.close(folder)
     for path in (__file__, sys.path[-1], os.path.join(sys.path.pop(), "brood_python")):
         sys.path_importer_cache.pop(path, None)

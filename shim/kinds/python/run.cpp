@@ -106,10 +106,9 @@ PyObject* run_file(PyObject* /*module*/, PyObject* arguments) {
     return nullptr;
   }
   Object encoded(PyUnicode_EncodeFSDefault(name));
-  if (!encoded || PyDict_SetItemString(names, "__file__", name) != 0 ||
-      PyDict_SetItemString(names, "__cached__", Py_None) != 0) {
-    return nullptr;
-  }
+  if (!encoded || PyDict_SetItemString(names, "__file__", name) != 0) return nullptr;
+  bool has_cached = PyLong_AsLong(PySys_GetObject("hexversion")) < 0x030F0000;
+  if (has_cached && PyDict_SetItemString(names, "__cached__", Py_None) != 0) return nullptr;
   file_namespace = names;
   FILE* file = descriptor == 0 ? stdin : fdopen(descriptor, "rb");
   if (file == nullptr) return PyErr_SetFromErrno(PyExc_OSError);

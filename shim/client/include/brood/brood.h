@@ -63,6 +63,8 @@ struct brood_result {
   size_t out_size;
   const char* err;
   size_t err_size;
+  int preloaded;           /* whether it kept what its zygote had loaded */
+  const char* cold_reason; /* if it did not, why */
 };
 
 /* Why this thread's last failed call failed. */

@@ -35,6 +35,8 @@ class CompletedJob(subprocess.CompletedProcess[AnyStr]):
         self.queued_time: float = reply["queued_us"] / 1e6
         self.memory_peak_bytes: int = reply["memory_peak_bytes"]
         self.warm: bool = reply["warm"]
+        self.preloaded: bool = reply.get("preloaded", False)
+        self.cold_reason: str | None = reply.get("cold_reason")
         super().__init__(args, -self.signal if self.signal else reply["exit_code"], stdout, stderr)
 
     def __repr__(self) -> str:

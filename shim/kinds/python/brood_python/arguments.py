@@ -4,7 +4,7 @@ from __future__ import annotations
 
 
 class NeedsColdStart(Exception):
-    """Only a newly started interpreter would do exactly what the job asks."""
+    """Only a newly started interpreter would do exactly what the job asks. Its text says why."""
 
 
 class Arguments:
@@ -34,7 +34,7 @@ class Arguments:
                 self.letters += letter
                 continue
             if not word[end:] and not rest:
-                raise NeedsColdStart
+                raise NeedsColdStart(f"the flag -{letter} has no value")
             value = word[end:] or rest.pop()
             if letter == "W":
                 self.warnings.append(value)

@@ -23,6 +23,7 @@ class Environment:
                                 if self.initial.get(name) != value}
         self._variables: dict[bytes, bytes] = vars(os.environ)["_data"]
         self._variables.pop(b"BROOD_ZYGOTE_FD", None)
+        self._zone = self._variables.get(b"TZ")
         self._site = vars(sys.modules["site"]) if not sys.flags.no_site else {}
         self._user_site = self._find_user_site(self._site.get("USER_SITE"))
 
@@ -34,12 +35,16 @@ class Environment:
         is_used = path and self._site["ENABLE_USER_SITE"] and os.access(path, os.F_OK)
         return path if is_used else None
 
+    def note_zone(self) -> None:
+        """A preload may have set one, with or without telling the module `time`."""
+        self._zone = self._variables.get(b"TZ")
+        time.tzset()
+
     def adopt(self, variables: dict[bytes, bytes], no_user_site: bool) -> None:
         """Makes os.environ show `variables`, which libc has already."""
-        zone = self._variables.get(b"TZ")
         self._variables.clear()
         self._variables.update(variables)
-        if variables.get(b"TZ") != zone:
+        if variables.get(b"TZ") != self._zone:
             time.tzset()
         if self._site:
             self._move_user_site(no_user_site)
@@ -73,4 +78,4 @@ class Environment:
         if disabled:
             site["ENABLE_USER_SITE"] = False
         if self._find_user_site(site["USER_SITE"]) != self._user_site:
-            raise NeedsColdStart
+            raise NeedsColdStart("the job's user site-packages are not the zygote's")

@@ -10,6 +10,8 @@ import sys
 import time
 from _weakref import ref
 
+from . import _native, pools
+
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any, Callable
@@ -39,6 +41,24 @@ def attempt(action: Callable[[], Any]) -> Any:
         return None
 
 
+def find_instances(kind: type) -> list[Any]:
+    """Also of a type that is hidden from the collector, as a dict of such objects may be."""
+    held = gc.get_referents(*gc.get_objects())
+    held += gc.get_referents(*[thing for thing in held if not gc.is_tracked(thing)])
+    return list({id(thing): thing for thing in held if type(thing) is kind}.values())
+
+
+def warn_of_closing(descriptor: int | None) -> None:
+    name = attempt(lambda: os.readlink(f"/proc/self/fd/{descriptor}"))
+    if name:
+        _native.warn(f"jobs will find {name} closed (descriptor {descriptor}); open it in the job")
+
+
+def identity_of(descriptor: int) -> tuple[int, int]:
+    info = os.fstat(descriptor)
+    return info.st_mode, info.st_size
+
+
 class Objects:
     """Preloaded objects that own a descriptor, or have something to do at exit."""
 
@@ -48,6 +68,7 @@ class Objects:
         self._immortal: list[object] = []
         self._mortal: list[ref[Any]] = []
         self._writers: list[ref[Any]] = []
+        self._readers: dict[int, tuple[io.FileIO, tuple[int, int]]] = {}  # by their descriptors
 
     def settle(self, objects: list[Any]) -> None:
         # Not by isinstance, which would wake a proxy.
@@ -59,16 +80,19 @@ class Objects:
             return [thing for kind, things in by_type.items()
                     if any(base in kind.__mro__ for base in bases) for thing in things]
 
+        for executor in instances(loaded("concurrent.futures.thread", "ThreadPoolExecutor")):
+            attempt(lambda: pools.stop_thread_pool(executor))
         self._disown_temporary_files(instances(loaded("tempfile", "_TemporaryFileCloser")))
         self._settle_streams(instances(IO_BASE))
         for socket in instances(loaded("_socket", "socket")):
+            warn_of_closing(attempt(socket.fileno))
             attempt(lambda: loaded("_socket", "socket").close(socket))
         finalizing = [thing for kind, things in by_type.items() if has_finalizer(kind)
                       for thing in things]
         if open_descriptors() - self._own_descriptors:
             self._settle_opaque_owners(gc.get_referents(*objects))
         self._settled_descriptors = open_descriptors()
-        if self._settled_descriptors - self._own_descriptors:
+        if self._settled_descriptors - self._own_descriptors - set(map(str, self._readers)):
             # Any of them might close one of those numbers, which by then is a file of the job's.
             self._immortal += finalizing
         else:
@@ -78,15 +102,26 @@ class Objects:
         """Those that were opened since `settle` are the zygote library's."""
         self._own_descriptors |= open_descriptors() - self._settled_descriptors
 
+    def close_lost_readers(self) -> None:
+        """In the job, which has opened again those read-only files that it can see."""
+        for number, (stream, identity) in self._readers.items():
+            found = attempt(lambda: identity_of(number))
+            if found is None:
+                attempt(stream.close)
+            elif found != identity:  # a service's socket has that number
+                spare = os.dup(number)
+                stream.close()
+                os.dup2(spare, number)
+                os.close(spare)
+        self._readers.clear()
+
     def has_last_words(self) -> bool:
         return bool(self._mortal or self._writers)
 
     def finalize(self) -> None:
         """Stands in for the end of the interpreter, in a job that exits without it."""
         for reference in self._mortal:
-            thing = reference()
-            if thing is not None and not gc.is_finalized(thing):
-                attempt(thing.__del__)
+            _native.finalize(reference())
         for reference in self._writers:
             attempt(lambda: getattr(reference(), "flush")())
 
@@ -99,11 +134,19 @@ class Objects:
                     for layer in (text, attempt(lambda: text.buffer))]
         for stream, number in zip(streams, numbers):
             if isinstance(stream, io.FileIO):
-                # The bottom layer only: the others might add a trailer to the file.
-                if number not in (0, 1, 2):
-                    attempt(stream.close)
+                if number not in (None, 0, 1, 2):
+                    self._settle_file(stream, number)
             elif number in (1, 2) and not any(stream is layer for layer in standard):
                 self._writers.append(ref(stream))
+
+    def _settle_file(self, stream: io.FileIO, number: int) -> None:
+        identity = attempt(lambda: identity_of(number))
+        if identity and not stream.writable() and stream.closefd:
+            self._readers[number] = (stream, identity)
+            return
+        if stream.closefd:
+            warn_of_closing(number)
+        attempt(stream.close)  # the bottom layer only: the others might add a trailer to the file
 
     def _settle_opaque_owners(self, referents: list[Any]) -> None:
         """These types can be hidden from the collector, but not from the objects that hold them."""
@@ -111,12 +154,16 @@ class Objects:
         for thing in referents:
             kinds = type(thing).__mro__
             if loaded("select", "epoll") in kinds:
+                warn_of_closing(attempt(thing.fileno))
                 thing.close()
             elif mapping in kinds:
                 self._immortal.append(thing)  # its memory stays valid
-            elif database in kinds and attempt(lambda: any(
-                    row[2] for row in thing.execute("pragma database_list"))):
-                attempt(thing.close)
+            elif database in kinds:
+                files = attempt(lambda: [row[2] for row in thing.execute("pragma database_list")])
+                if any(files or ()):
+                    _native.warn(f"jobs will find the database {max(files)} closed; connect to "
+                                 "it in the job")
+                    attempt(thing.close)
 
     @staticmethod
     def _disown_temporary_files(closers: list[Any]) -> None:
@@ -131,30 +178,6 @@ class Objects:
         for finalizer, entry in list(registry.items()):
             if type(entry.weakref()) is folder or entry.func in removers:
                 finalizer.detach()
-
-
-def forget_cached_facts() -> None:
-    """In the zygote: drops what the standard library has remembered about the host."""
-    for module, name in (("tempfile", "_name_sequence"), ("uuid", "_node"),
-                         ("platform", "_uname_cache")):
-        if loaded(module, name) is not None:
-            setattr(sys.modules[module], name, None)
-    if loaded("tempfile", "tempdir") in (loaded("tempfile", "_candidate_tempdir_list") or list)():
-        setattr(sys.modules["tempfile"], "tempdir", None)
-    tracker = loaded("multiprocessing.resource_tracker", "_resource_tracker")
-    if tracker is not None:
-        tracker._fd = tracker._pid = None
-
-
-def renew_identity() -> None:
-    """In the spare: what the standard library believes about this process."""
-    process = loaded("multiprocessing.process", "_current_process")
-    if process is not None:
-        process.authkey = os.urandom(32)
-        process._config.pop("tempdir", None)
-        sys.modules["multiprocessing.process"]._children.clear()
-    if "threading" in sys.modules:
-        sys.modules["threading"].main_thread()._set_native_id()
 
 
 def note_start() -> None:
@@ -178,42 +201,3 @@ def restore_signals() -> None:
     faulthandler = sys.modules.get("faulthandler")
     if faulthandler is not None and faulthandler.disable():
         faulthandler.enable(2)
-
-
-class ForkHooks:
-    """Holds the operator's after_in_child hooks back until there is a job.
-
-    A spare could keep neither a thread nor a file that they opened. The standard library's hooks
-    need neither, and run early.
-    """
-
-    def __init__(self) -> None:
-        self._held: list[Callable[[], object]] | None = []
-        self._register = os.register_at_fork
-        self.watch()
-
-    def watch(self) -> None:
-        setattr(os, "register_at_fork", self._register_held)
-
-    def _register_held(self, **hooks: Any) -> None:
-        hook = hooks.get("after_in_child")
-        caller = sys._getframe(1).f_globals.get("__name__", "")
-        if callable(hook) and caller not in ("random", "threading", "logging",
-                                             "concurrent.futures.thread"):
-            zygote = os.getpid()
-            # A spare's parent is outside its pid namespace, unlike that of a preload's own fork.
-            hooks["after_in_child"] = lambda: (
-                hook() if self._held is None or os.getppid() == zygote else self._held.append(hook))
-        self._register(**hooks)
-
-    def stop_watching(self) -> None:
-        setattr(os, "register_at_fork", self._register)
-
-    def run_held(self) -> None:
-        held, self._held = self._held, None
-        for hook in held or ():
-            try:
-                hook()
-            except Exception as error:
-                print(f"Exception ignored in: {hook!r}", file=sys.stderr)
-                sys.__excepthook__(type(error), error, error.__traceback__)

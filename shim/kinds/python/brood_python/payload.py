@@ -16,8 +16,9 @@ from .search_path import SearchPath
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from typing import Any, Callable
+    from typing import Any, Callable, Optional
     Call = tuple[Callable[..., object], tuple[object, ...]]
+    Payload = tuple[Optional[str], Callable[[], Call]]  # a folder to put first, and the last step
 
 IMPORTLIB: Any = sys.modules["_frozen_importlib"]
 FILE_IMPORTLIB: Any = sys.modules["_frozen_importlib_external"]
@@ -42,6 +43,32 @@ def import_aside(name: str) -> dict[str, Any]:
     return {added: sys.modules.pop(added) for added in list(sys.modules) if added not in before}
 
 
+def dedent(source: str) -> str:
+    """As Python does with the code of -c, from 3.14 on."""
+    lines = source.split("\n")
+    margins = [line[:len(line) - len(text)] for line in lines if (text := line.lstrip(" \t"))]
+    if not margins:
+        return source
+    width = 0
+    while all(len(margin) > width and margin[width] == margins[0][width] for margin in margins):
+        width += 1
+    if width == 0:
+        return source
+    return "\n".join(line[width:] if line.strip(" \t") else "" for line in lines)
+
+
+def open_script(path: str) -> int:
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except OSError:
+        # For the interpreter's own words and exit status.
+        raise NeedsColdStart("the script cannot be opened") from None
+    if (path.endswith(".pyc") or not stat.S_ISREG(os.fstat(descriptor).st_mode)
+            or os.pread(descriptor, 2, 0) == BYTECODE_START):
+        raise NeedsColdStart("the script is not Python source")
+    return descriptor
+
+
 class Payloads:
     def __init__(self, search_path: SearchPath) -> None:
         self._search_path = search_path
@@ -50,13 +77,20 @@ class Payloads:
         self._for_code = import_aside("linecache") if sys.hexversion >= 0x030D0000 else None
         self._runpy: Any = self._for_modules.get("runpy") or sys.modules["runpy"]
 
-    def prepare(self, arguments: Arguments, safe_path: bool) -> Call:
+    def choose(self, arguments: Arguments, safe_path: bool) -> Payload:
+        """Raises NeedsColdStart if it must. It runs no code of the job's, and compiles none."""
         if arguments.mode == "-m":
-            self._put_first(None if safe_path else os.getcwd())
-            return self._module(arguments.target, True)
-        if arguments.mode == "-c" or arguments.reads_stdin:
-            self._put_first(None if safe_path else "")
-            return self._code(arguments.target) if arguments.mode else self._stdin()
+            return None if safe_path else os.getcwd(), lambda: self._module(arguments.target, True)
+        if arguments.mode == "-c":
+            try:
+                arguments.target.encode()
+            except UnicodeError:
+                raise NeedsColdStart("the code of -c is not valid text") from None
+            return None if safe_path else "", lambda: self._code(arguments.target)
+        if arguments.reads_stdin:
+            if os.isatty(0):
+                raise NeedsColdStart("the job is an interactive session")
+            return None if safe_path else "", self._stdin
 
         path = arguments.argv[0]
         if path in ("", ".") and sys.hexversion >= 0x030B0000:
@@ -64,12 +98,19 @@ class Payloads:
         elif not path.startswith("/"):
             path = os.getcwd() + "/" + path
         if os.path.exists(path) and not os.path.isdir(path) and not os.path.isfile(path):
-            raise NeedsColdStart  # a pipe cannot be looked into first
+            raise NeedsColdStart("the script is not a regular file")
         if _native.importer_of(path) is not None:
-            self._put_first(path)
-            return self._module("__main__", False)
-        self._put_first(None if safe_path else os.path.dirname(os.path.realpath(path)))
-        return self._file(path)
+            return path, lambda: self._module("__main__", False)
+        descriptor = open_script(path)
+        folder = None if safe_path else os.path.dirname(os.path.realpath(path))
+        return folder, lambda: self._file(descriptor, path)
+
+    def prepare(self, payload: Payload) -> Call:
+        folder, make_call = payload
+        if folder is not None:
+            self._search_path.give_way_to(folder)
+            sys.path.insert(0, folder)
+        return make_call()
 
     @staticmethod
     def rehearsal(source: str) -> Call:
@@ -78,17 +119,15 @@ class Payloads:
 
     def rehearse_preparation(self) -> None:
         if self._for_code is None:  # or it would leave a trace in linecache
-            self.prepare(Arguments(["-c", "pass"]), True)
+            self.prepare(self.choose(Arguments(["-c", "pass"]), True))
         sys.path.insert(0, sys.path.pop(0))
 
     def _code(self, source: str) -> Call:
-        if sys.hexversion >= 0x030E0000 and source[:1].isspace():
-            raise NeedsColdStart  # which dedents it
         source += "\n"
+        if sys.hexversion >= 0x030E0000 and source[0] in " \t\n":
+            source = dedent(source)
         try:
             code = compile(source, "<string>", "exec", dont_inherit=True)
-        except UnicodeError:
-            raise NeedsColdStart from None
         except Exception as error:
             return _native.throw, (error.with_traceback(None),)
         if self._for_code is not None:
@@ -97,11 +136,6 @@ class Payloads:
             by_code = hasattr(linecache, "_interactive_cache")
             linecache._register_code(code if by_code else "<string>", source, "<string>")
         return _native.run_code, (code, vars(sys.modules["__main__"]))
-
-    def _put_first(self, folder: str | None) -> None:
-        if folder is not None:
-            self._search_path.give_way_to(folder)
-            sys.path.insert(0, folder)
 
     def _restore(self, modules: dict[str, Any]) -> None:
         sys.modules.update(modules)
@@ -117,19 +151,10 @@ class Payloads:
 
     @staticmethod
     def _stdin() -> Call:
-        if os.isatty(0):
-            raise NeedsColdStart
         return _native.run_file, (0, "<stdin>", vars(sys.modules["__main__"]))
 
     @staticmethod
-    def _file(path: str) -> Call:
-        try:
-            descriptor = os.open(path, os.O_RDONLY)
-        except OSError:
-            raise NeedsColdStart from None  # for the interpreter's own words and exit status
-        if (path.endswith(".pyc") or not stat.S_ISREG(os.fstat(descriptor).st_mode)
-                or os.pread(descriptor, 2, 0) == BYTECODE_START):
-            raise NeedsColdStart
+    def _file(descriptor: int, path: str) -> Call:
         main = sys.modules["__main__"]
         main.__loader__ = FILE_IMPORTLIB.SourceFileLoader("__main__", path)
         return _native.run_file, (descriptor, path, vars(main))

@@ -8,9 +8,7 @@ import sys
 from . import _native
 from .payload import FILE_IMPORTLIB, IMPORTLIB
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from typing import Any
+MODULE_DICT = vars(type(sys))["__dict__"]
 
 
 def is_within(path: str, folder: str) -> bool:
@@ -46,7 +44,6 @@ class Preloads:
     def __init__(self) -> None:
         self.folders: list[str] = []  # of the entries that are files
         self._shared: list[str] = []
-        self._thread_origins: dict[int, int] = {}  # entries, by the id of the Thread object
 
     def load(self) -> None:
         for path in (sys.prefix, sys.exec_prefix, sys.base_prefix, sys.base_exec_prefix,
@@ -61,23 +58,11 @@ class Preloads:
             except BaseException as error:
                 flush_output()
                 _native.preload_failed(index, describe(error, entry))
-            for thread in other_threads():
-                self._thread_origins.setdefault(id(thread), index)
         self._share_what_was_imported()
         # For jobs that unpickle these modules' objects in another interpreter, as `spawn` does.
         sys.path += [folder for folder in self.folders if folder not in sys.path]
         for folder in self.folders:
             sys.path_importer_cache.pop(folder, None)
-
-    def refuse_threads(self) -> None:
-        """The zygote library would refuse them too, but knows no Python names."""
-        for thread in other_threads():
-            thread.join(0.5)
-            if thread.is_alive():
-                if id(thread) in self._thread_origins:
-                    _native.preloading(self._thread_origins[id(thread)])
-                _native.fail(f"thread '{thread.name}' is still running after the fork handlers; "
-                             "stop it with os.register_at_fork, or start it in the job")
 
     def _load(self, entry: str) -> None:
         if not entry.startswith("/"):
@@ -106,9 +91,9 @@ class Preloads:
         private = [os.getcwd(), *self.folders]
         wanted = [path for path in sys.path if isinstance(path, str)]
         for module in list(sys.modules.values()):
-            # Not by getattr, which would wake a lazy module.
-            namespace = object.__getattribute__(module, "__dict__") if isinstance(
-                module, type(sys)) else {}
+            # Not by getattr, which would wake a lazy module, nor by isinstance, which believes an
+            # object that only calls itself a module.
+            namespace = MODULE_DICT.__get__(module) if type(sys) in type(module).__mro__ else {}
             file = namespace.get("__file__")
             if isinstance(file, str):
                 wanted.append(os.path.dirname(file) if "__path__" in namespace else file)
@@ -125,14 +110,6 @@ class Preloads:
         except OSError:
             return  # sys.path names places that need not exist
         self._shared.append(path)
-
-
-def other_threads() -> list[Any]:
-    threading = sys.modules.get("threading")
-    if threading is None:
-        return []
-    return [thread for thread in threading.enumerate() if thread is not threading.main_thread()
-            and not isinstance(thread, threading._DummyThread)]
 
 
 def flush_output() -> None:

@@ -40,6 +40,8 @@ class SearchPath:
         self._stock = {*sys.modules, "sitecustomize", "usercustomize"} - {"__main__"}
         self._replaceable: set[str] = set()
         self.preloaded: set[str] = set()
+        library = os.path.dirname(sys.modules["encodings"].__path__[0])
+        self.standard = [library, *(path for path in sys.path if path.endswith("/lib-dynload"))]
 
     def note_preloads(self) -> None:
         self.preloaded.update(sys.modules)
@@ -47,11 +49,15 @@ class SearchPath:
         self._replaceable = {name for name in self.preloaded - self._stock if "." not in name
                              and not _imp.is_builtin(name) and not _imp.is_frozen(name)}
 
+    def check_python_path(self, text: str) -> None:
+        for folder in text.split(os.pathsep):
+            for name in modules_in(os.path.abspath(folder), self._stock):
+                raise NeedsColdStart(f"PYTHONPATH has a module '{name}', which Python loads as it "
+                                     "starts")
+
     def add_python_path(self, text: str) -> None:
         folders = [os.path.abspath(folder) for folder in text.split(os.pathsep)]
         for folder in folders:
-            if modules_in(folder, self._stock):
-                raise NeedsColdStart
             self.give_way_to(folder)
         sys.path[:] = dict.fromkeys(folders + sys.path)
 

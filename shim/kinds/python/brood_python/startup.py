@@ -5,6 +5,7 @@ Whatever is not known here to be adjustable must be the same for the job as it w
 
 from __future__ import annotations
 
+import _locale  # type: ignore[import]
 import codecs
 import os
 import sys
@@ -16,6 +17,8 @@ HAS_SAFE_PATH = hasattr(sys.flags, "safe_path")
 ADJUSTABLE_LETTERS = "uBEIsq" + "P" * HAS_SAFE_PATH
 # Read by the interpreter, the loader or libc, before any Python code runs.
 EARLY_VARIABLES = (b"PYTHON", b"_PYTHON", b"__PYVENV", b"LD_", b"MALLOC_", b"GLIBC_", b"LOCPATH")
+ADDITIONS = ("buffering", "PYTHONIOENCODING", "PYTHONPATH", "warning options", "user site setting")
+LOCALE_IN_USE = os.fsencode(_locale.setlocale(_locale.LC_CTYPE))
 # Places in sys.flags.
 DONT_WRITE_BYTECODE, NO_USER_SITE, IGNORE_ENVIRONMENT, QUIET, ISOLATED, SAFE_PATH = (
     4, 5, 7, 10, 12, 16)
@@ -57,10 +60,10 @@ class Startup:
 
         locale = (environment.get(b"LC_ALL") or environment.get(b"LC_CTYPE")
                   or environment.get(b"LANG"))
+        # LC_ALL also forbids replacing a locale that is C, or missing.
+        is_forced = (locale == b"C" or locale != LOCALE_IN_USE) and bool(environment.get(b"LC_ALL"))
         self.fixed = ([letter for letter in letters if letter not in ADJUSTABLE_LETTERS],
-                      arguments.others, variables, locale,
-                      # LC_ALL also forbids replacing a locale that is C, or missing.
-                      sys.flags.utf8_mode and bool(environment.get(b"LC_ALL")))
+                      arguments.others, variables, (locale, is_forced))
         # A job can have each of these added, but not changed or taken back.
         self.additions = (self.unbuffered, self.encoding, self.path, self.warnings,
                           self.no_user_site)
@@ -68,19 +71,32 @@ class Startup:
     def check_against(self, zygote: Startup) -> None:
         """Raises NeedsColdStart unless `apply` can make up the difference."""
         if self.fixed != zygote.fixed:
-            raise NeedsColdStart
+            raise NeedsColdStart(self._fixed_difference(zygote))
         if self.additions == zygote.additions:
             return
-        if any(had and had != wanted for had, wanted in zip(zygote.additions, self.additions)):
-            raise NeedsColdStart
+        for name, had, wanted in zip(ADDITIONS, zygote.additions, self.additions):
+            if had and had != wanted:
+                raise NeedsColdStart(f"the job changes the zygote's {name}")
         if self.warnings != zygote.warnings and sys.warnoptions:
-            raise NeedsColdStart
+            raise NeedsColdStart("the job changes the zygote's warning options")
         if self.path != zygote.path and sys.flags.no_site:
-            raise NeedsColdStart
+            raise NeedsColdStart("the job sets PYTHONPATH, and the zygote runs with -S")
         try:
             "".encode(self.stdio_codec()[0] or "ascii")
         except (LookupError, ValueError):
-            raise NeedsColdStart from None
+            raise NeedsColdStart("PYTHONIOENCODING names no text encoding") from None
+
+    def _fixed_difference(self, zygote: Startup) -> str:
+        (letters, others, variables, _), (own_letters, own_others, own_variables, _) = (
+            self.fixed, zygote.fixed)
+        flags = ["-" + letter for letter in letters[len(own_letters):]] + [
+            word if word.startswith("--") else "-X " + word for word in others[len(own_others):]]
+        if flags:
+            return f"Python reads {flags[0]} only as it starts; put it in the zygote's command"
+        for name in sorted({*variables, *own_variables}):
+            if variables.get(name) != own_variables.get(name):
+                return f"{os.fsdecode(name)} is read only as Python starts; set it in the section"
+        return "the job's locale is not the zygote's; set it in the section"
 
     def stdio_codec(self) -> tuple[str, str]:
         """The encoding and the error handler that were asked for. Either may be empty."""

@@ -39,7 +39,8 @@ class Stream:
         is_direct = unbuffered and self._descriptor != 0
         if is_direct and not isinstance(buffer, io.FileIO):
             if text.buffer is None or sys.getrefcount(buffer) > self._references + 1:
-                raise NeedsColdStart  # a preload would go on writing to the buffer
+                raise NeedsColdStart("the job asks for unbuffered output, and a preload holds the "
+                                     "stream's buffer")
         elif not is_direct:
             size = raw._blksize
             if sys.hexversion >= 0x030E0000:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import _thread
 import _warnings
 import gc
 import os
@@ -11,18 +10,23 @@ import sys
 from . import _native, leftovers, rehearsal
 from .arguments import Arguments, NeedsColdStart
 from .environment import Environment
+from .fork_hooks import ForkHooks
+from .known_modules import KnownModules
 from .payload import Payloads, renew_main_module
 from .preloads import Preloads, flush_output
 from .search_path import SearchPath
 from .seeds import Seeds
 from .startup import Startup
 from .stdio import standard_streams
+from .subinterpreters import Subinterpreters
+from .survivors import Survivors
+from .threads import Threads
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Callable, NoReturn
 
-    from .payload import Call
+    from .payload import Call, Payload
 
 PRACTICE_RUNS = 64
 
@@ -44,11 +48,16 @@ class Zygote:
         self._objects = leftovers.Objects()
         self._preloads = Preloads()
         self._seeds = Seeds()
-        self._fork_hooks = leftovers.ForkHooks()
+        self._fork_hooks = ForkHooks()
+        self._threads = Threads(self._fork_hooks)
+        self._known_modules = KnownModules()
+        self._subinterpreters = Subinterpreters()
+        self._checked: tuple[Startup, Payload] | None = None  # unless the job must start cold
 
         # For the end of a job: see finish.h.
         self.preloaded = self._search_path.preloaded
         self.last_words: Callable[[], None] | None = None
+        self.survivors = Survivors()
         self.gc = gc
 
     # ---- In the zygote ----
@@ -66,6 +75,7 @@ class Zygote:
     def preload_more(self) -> None:
         """In a child zygote, which is a fork of one that has settled."""
         self._objects.note_own_descriptors()
+        self._threads.forget_inherited()
         self._fork_hooks.watch()
         self.preload()
         self._excepthook = sys.excepthook
@@ -82,13 +92,14 @@ class Zygote:
             vars(sys).pop(name, None)
         gc.unfreeze()
         gc.collect()
+        self._known_modules.settle()
         objects = gc.get_objects()
         self._seeds.stop_watching(objects)
         self._objects.settle(objects)
         del objects
         if self._objects.has_last_words():
             self.last_words = self._objects.finalize
-        leftovers.forget_cached_facts()
+        self._environment.note_zone()
         self._search_path.note_preloads()
         self._startup.apply_flags()
         sys.dont_write_bytecode = True
@@ -102,17 +113,20 @@ class Zygote:
         gc.collect()
         gc.freeze()
 
+    def before_hooks(self) -> None:
+        self._threads.is_zygote_forking = True
+
     def before_fork(self) -> None:
-        if _thread._count():
-            self._preloads.refuse_threads()
         flush_output()
 
     # ---- In the spare ----
 
-    def in_spare(self) -> Call:
+    def in_spare(self) -> None:
         leftovers.restore_signals()
-        leftovers.renew_identity()
+        self._known_modules.renew()
         self._seeds.renew()
+
+    def warm_up(self) -> Call:
         self._rehearse_in_spare()
         return self._rehearse()
 
@@ -120,17 +134,19 @@ class Zygote:
         renew_main_module()
 
     def _rehearse_in_spare(self) -> None:
-        """Touches what the other steps of `_start_warm` will, and changes nothing that lasts."""
+        """Touches what the other steps of a start will, and changes nothing that lasts."""
         self._environment.rehearse_adoption()
         self._startup.apply_flags()
         sys.dont_write_bytecode = True
         self._set_arguments(list(self._command), sys.argv)
         self._payloads.rehearse_preparation()
-        rehearsal.touch_single_steps([self.in_job, self._start_warm, self._fork_hooks.run_held,
-                                      self._streams[0].let_go])
+        rehearsal.touch_single_steps([
+            self.check_job, self._adopt, self.in_job, self._fork_hooks.run_held,
+            self._streams[0].let_go, self._objects.close_lost_readers,
+            self._subinterpreters.note_start, self._known_modules.start])
 
     def _rehearse(self) -> Call:
-        """The steps of `_start_warm` that can be taken again."""
+        """The steps of a start that can be taken again."""
         renew_main_module()
         arguments = Arguments([*self._command[1:], "-c", self._rehearsal])
         startup = Startup(arguments, self._environment.initial)
@@ -143,15 +159,23 @@ class Zygote:
 
     # ---- In the job ----
 
-    def in_job(self, words: list[str]) -> Call:
-        command = self._command + words
-        variables = Environment.of_job()
+    def check_job(self, words: list[str]) -> str | None:
+        """Returns the reason why this job must start cold, if there is one. It runs no code that
+        the job has brought."""
+        self._job_command = self._command + words
+        self._job_variables = Environment.of_job()
+        # The section's own PYTHONPATH may name a folder that jobs write to.
+        path, sys.path = sys.path, self._search_path.standard
         try:
-            return self._start_warm(command, variables)
-        except NeedsColdStart:
-            self._start_cold(command, variables)
+            self._checked = self._adopt(self._job_command, self._job_variables)
+        except NeedsColdStart as reason:
+            return str(reason)
+        finally:
+            sys.path = path
+        return None
 
-    def _start_warm(self, command: list[str], variables: dict[bytes, bytes]) -> Call:
+    def _adopt(self, command: list[str], variables: dict[bytes, bytes]) -> tuple[Startup, Payload]:
+        self._objects.close_lost_readers()
         arguments = Arguments(command[1:])
         startup = Startup(arguments, variables)
         startup.check_against(self._startup)
@@ -161,13 +185,23 @@ class Zygote:
         for stream in self._streams:
             stream.let_go()
         startup.apply_flags()
+        self._set_arguments(command, arguments.argv)
+        if startup.path != self._startup.path:
+            self._search_path.check_python_path(startup.path)
+        return startup, self._payloads.choose(arguments, startup.safe_path)
+
+    def in_job(self) -> Call:
+        if self._checked is None:
+            self._start_cold(self._job_command, self._job_variables)
+        startup, payload = self._checked
         if startup.path != self._startup.path:
             self._search_path.add_python_path(startup.path)
         if startup.warnings != self._startup.warnings:
             startup.apply_warnings(self._stock_filters)
-        self._set_arguments(command, arguments.argv)
         leftovers.note_start()
-        call = self._payloads.prepare(arguments, startup.safe_path)
+        call = self._payloads.prepare(payload)
+        self._subinterpreters.note_start(self._job_command)
+        self._known_modules.start()
         self._fork_hooks.run_held()
         return call
 

@@ -23,7 +23,12 @@ extern "C" {
 
 #define BROOD_ZYGOTE_API __attribute__((visibility("default")))
 
-/* Every hook may be null. Set `size` to sizeof(struct brood_zygote_hooks). */
+struct brood_job;
+
+/* Every hook may be null. Set `size` to sizeof(struct brood_zygote_hooks).
+ *
+ * A zygote whose libraries keep threads forks only as it starts, and each job continues from that
+ * fork (docs/architecture.md). Its before_fork and in_parent are then called only at the start. */
 struct brood_zygote_hooks {
   size_t size;
   void* context; /* passed to each hook */
@@ -35,11 +40,20 @@ struct brood_zygote_hooks {
   void (*in_child)(void* context);
   /* In the spare, before it parks: the place for work that should not delay a request, such as
    * reseeding. It sees the job's files, but has the zygote's uid and no request yet. It must not
-   * start a thread or a process, and any descriptor that it opens is closed. */
+   * start a thread or a process, and any descriptor that it opens is closed. If a library's fork
+   * handler starts threads, opens files or sets variables, that handler waits until the job is
+   * confined, and so does this hook. */
   void (*in_spare)(void* context);
   /* In a child zygote (`parent NAME`), which is a fork of this one, after in_parent: load what
    * brood_zygote_preloads lists now. Without this hook, a child can add only `preload-data`. */
   void (*preload_more)(void* context);
+  /* In the spare, after in_spare and under its rules: work that only makes the job faster. It is
+   * left out where a request would have to wait for it. */
+  void (*warm_up)(void* context);
+  /* In the job, confined, before in_child. Returns null, or the reason why this job cannot use what
+   * was preloaded, which becomes the reply's "cold_reason". It must run no code that the job has
+   * brought, because the channel to the daemon is still open. */
+  const char* (*check_job)(void* context, const struct brood_job* job);
 };
 
 /* Valid for the life of the job. Later releases may add members at the end. */
@@ -61,6 +75,15 @@ BROOD_ZYGOTE_API void brood_zygote_preloading(size_t entry);
  * the call returns. For any other it is brood_zygote_fail. */
 BROOD_ZYGOTE_API void brood_zygote_preload_failed(size_t entry, const char* message);
 
+/* Puts a warning about this zygote into the daemon's log. */
+BROOD_ZYGOTE_API void brood_zygote_warn(const char* message);
+
+/* Tells Brood about the thread with this id, as gettid gives it. `name` and `library` are for
+ * messages. If it is `dispensable`, jobs do well without it, and it is left behind while it sleeps.
+ */
+BROOD_ZYGOTE_API void brood_zygote_describe_thread(int id, const char* name, const char* library,
+                                                   int dispensable);
+
 /* The content of the `preload-data` file with this name (its path's last part), mapped read-only,
  * in the zygote and in its jobs. Returns null if there is none. `size` may be null. */
 BROOD_ZYGOTE_API const void* brood_zygote_data(const char* name, size_t* size);
@@ -74,9 +97,10 @@ BROOD_ZYGOTE_API const char* const* brood_zygote_data_names(void);
 BROOD_ZYGOTE_API int brood_zygote_share(const char* path);
 
 /* Forks a spare whenever the daemon asks. Returns only in a job, with its stdio, environment and
- * working directory in place, every signal at its default and no other descriptor open. The zygote
- * itself exits when the daemon does. Returns null if no daemon started this program. Under
- * `invoke-with` the program starts afresh inside the job's sandbox, and this returns at once. */
+ * working directory in place, and every signal at its default. Read-only files that the job can
+ * see are open again, and every other descriptor is closed. The zygote itself exits when the daemon
+ * does. Returns null if no daemon started this program. Under `invoke-with` the program starts
+ * afresh inside the job's sandbox, and this returns at once. */
 BROOD_ZYGOTE_API const struct brood_job* brood_zygote_serve(const struct brood_zygote_hooks* hooks);
 
 /* Why the last call failed. */
