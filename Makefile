@@ -5,7 +5,7 @@ AS_ROOT := $(if $(filter 0,$(shell id -u)),,sudo)
 MAKEFLAGS += --no-print-directory
 
 .PHONY: all configure demo test test-vm test-sanitized test-debian-13 soak fuzz bench cross-arm64
-.PHONY: install package lint format clean
+.PHONY: test-pythons install package lint format clean
 
 all: configure
 	@cmake --build $(BUILD)
@@ -24,6 +24,12 @@ test-vm: package
 	@scripts/install-packages vm $(if $(filter core,$(VM)),,test)
 	@cmake --build $(BUILD) --target tests/all
 	@BUILD=$(BUILD) tests/vm/run $(VM)
+
+# PYTHONS picks some of it, as in `make test-pythons PYTHONS='3.14 libraries'`.
+test-pythons: all
+	@scripts/install-packages test
+	@cmake --build $(BUILD) --target python-tests client-tests
+	@scripts/test-pythons $(BUILD) $(PYTHONS)
 
 test-sanitized: configure
 	@scripts/install-packages test fuzz
