@@ -16,6 +16,7 @@
 #include "shim/kinds/python/object.h"
 #include "shim/kinds/python/quick_exit.h"
 #include "shim/kinds/python/run.h"
+#include "shim/kinds/python/stack.h"
 
 namespace brood::python {
 namespace {
@@ -124,8 +125,10 @@ PyObject* serve(PyObject* /*module*/, PyObject* arguments) {
                            .warm_up = warm_up,
                            .check_job = check_job};
   serving.waiting = PyEval_SaveThread();
+  StackBounds stack;
   const brood_job* job = brood_zygote_serve(&hooks);
   if (job == nullptr) brood_zygote_fail(brood_zygote_error());
+  stack.follow_limit();
 
   Ending ending = run(call_method(zygote, "in_job"));
   finish(ending, serving.inheritance);
