@@ -73,6 +73,7 @@ Result<> plan_files(const ServiceConfig& service, const std::vector<std::string>
     Description full = overlay(default_description(), options);
     full.network = options.network.value_or(Network{Network::kHost});
     plan::Root root = TRY(plan::plan_root(full, shared_paths, plan.launch.identity.uid == 0));
+    plan.shows_cgroups = root.shows_cgroups;
     surroundings.root = std::move(root.fixed);
     surroundings.furnishing = std::move(root.furnishing);
     plan.launch.tenancy.storage = options.storage.value_or(StorageMode::kNone);
@@ -153,6 +154,9 @@ Result<ServicePlan> plan_service(const ServiceConfig& service, bool executes,
         TRY(context(find_owner(socket.user, socket.group), "socket {}", socket.name)));
   }
   plan.launch.pid_files = TRY(plan::open_pid_files(options.writepid, options));
+  if (std::ranges::any_of(plan.launch.pid_files, &sandbox::PidFile::is_cgroups)) {
+    plan.shows_cgroups = false;
+  }
   return plan;
 }
 

@@ -16,6 +16,7 @@ struct ServicePlan {
   sandbox::Preparation preparation;
   sandbox::Launch launch;  // less its stdio
   cgroups::Limits limits;
+  bool shows_cgroups = false;  // in a root of its own
   std::optional<plan::GatewayRoot> gateway;
   std::vector<Owner> socket_owners;
 };

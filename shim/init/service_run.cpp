@@ -4,6 +4,7 @@
 
 #include "base/paths.h"
 #include "base/process.h"
+#include "shim/plan/cgroup_view.h"
 #include "shim/plan/launch_plan.h"
 
 namespace brood::init {
@@ -52,6 +53,11 @@ void ServiceRun::make_plan() {
         Planned planned;
         planned.plan = TRY(plan_service(service, executes, shared));
         planned.cgroup = TRY(pool::JobCgroup::make(parent, planned.plan.limits));
+        if (planned.plan.shows_cgroups) {
+          sandbox::CgroupView& view = planned.plan.launch.cgroup_view;
+          view = TRY(planned.cgroup.take_view());
+          view.own_namespace = plan::needs_cgroup_namespace(plan::targets_of(view));
+        }
         return planned;
       },
       [this](Result<Planned> planned) {

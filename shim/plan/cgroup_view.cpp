@@ -41,6 +41,13 @@ Result<sandbox::CgroupView> open_cgroup_view(const std::vector<cgroups::JobPlace
   return view;
 }
 
+std::vector<std::string> targets_of(const sandbox::CgroupView& view) {
+  std::vector<std::string> targets;
+  targets.reserve(view.mounts.size());
+  for (const auto& mount : view.mounts) targets.push_back(mount.target);
+  return targets;
+}
+
 bool needs_cgroup_namespace(const std::vector<std::string>& mount_targets) {
   return mount_targets.size() == 1 && mount_targets[0] == sandbox::kCgroupPath;
 }

@@ -110,7 +110,7 @@ Result<> Sandbox::request_fork() {
   sandbox::Preparation plan =
       blueprint_->preparation(std::move(keeper), std::move(cgroups_[0].entrances));
   if (cgroups_[0].view) plan.cgroup_view = TRY(cgroups_[0].take_view());
-  for (const auto& mount : plan.cgroup_view.mounts) cgroup_mounts_.push_back(mount.target);
+  cgroup_mounts_ = plan::targets_of(plan.cgroup_view);
   TRY(spare_link_.send(std::move(plan)));
   keeper = TRY(duplicate(keeper_.get()));
   return owner_->fork_spare(*this, {id_, std::move(keeper), std::move(channel)});
@@ -166,8 +166,7 @@ Result<sandbox::CgroupView> Sandbox::update_cgroup_view(const sandbox::Launch& p
   sandbox::CgroupView view;
   if (!shown || has_moved() || cgroup_mounts_.empty()) {
     if (shown) view = TRY(cgroups_.back().take_view());
-    view.outdated = std::exchange(cgroup_mounts_, {});
-    for (const auto& mount : view.mounts) cgroup_mounts_.push_back(mount.target);
+    view.outdated = std::exchange(cgroup_mounts_, plan::targets_of(view));
   }
   view.own_namespace = plan::needs_cgroup_namespace(cgroup_mounts_);
   return view;

@@ -105,6 +105,9 @@ Test(services, see_the_files_that_their_options_give) {
   expect_contains(output_of(site, "storage write\n bind script:/script\n user nobody",
                             "touch /storage/f && test ! -e /var/log && echo sandboxed"),
                   "sandboxed\n");
+  expect_contains(output_of(site, "storage write\n bind script:/script\n memory 64M",
+                            "cd /sys/fs/cgroup; cat memory.max memory/memory.limit_in_bytes"),
+                  "67108864\n");
 }
 
 Test(services, are_held_to_their_limits) {
