@@ -47,6 +47,16 @@ bool is_readable(int fd, int timeout_ms) {
 
 }  // namespace
 
+Test(library, a_result_says_whether_the_job_kept_what_was_preloaded) {
+  Served site(fmt::format("zygote py python {}", kPython));
+  client::Client client = site.client();
+  client::Result warm = client.run(Request({"-c", ""}).zygote("py"));
+  expect_equal(fmt::format("{} {}", warm->preloaded, warm->cold_reason), "1 ");
+  client::Result cold = client.run(Request({"-Oc", ""}).zygote("py"));
+  expect_equal(cold->preloaded, 0);
+  expect_contains(cold->cold_reason, "-O");
+}
+
 Test(library, any_bytes_pass_through_arguments_input_and_output) {
   Served site;
   std::string input;

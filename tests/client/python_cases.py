@@ -64,6 +64,11 @@ class Run(unittest.TestCase):
                 for name in ("args", "returncode", "stdout", "stderr"):
                     self.assertTrue(getattr(ours, name) == getattr(theirs, name), name)
 
+    def test_a_job_says_whether_it_kept_what_was_preloaded(self):
+        warm, cold = (brood.run([flag, ""], zygote="py") for flag in ("-c", "-Oc"))
+        self.assertEqual((warm.preloaded, warm.cold_reason, cold.preloaded), (True, None, False))
+        self.assertIn("-O", cold.cold_reason)
+
     def test_files_as_stdio(self):
         with tempfile.TemporaryFile() as source, tempfile.TemporaryFile() as sink:
             source.write(b"b\na\n")

@@ -113,6 +113,22 @@ Test(rootless, python_jobs_start_warm) {
   }
 }
 
+Test(rootless, a_preload_has_a_home_and_may_leave_threads_and_locks) {
+  Site site;
+  act_as_ordinary_user(site, kGranted);
+  site.write("model.py", R"(
+import multiprocessing, pathlib, threading
+threading.Thread(target=threading.Event().wait, daemon=True).start()
+lock, note = multiprocessing.Lock(), pathlib.Path.home() / "note"
+note.write_text("kept"))");
+  site.serve("zygote py python /usr/bin/python3\n preload model.py\n leave-threads\n");
+  for (int i = 0; i < 3; ++i) {
+    site.run({"-c", "from model import *; print(lock.acquire(False), note.read_text())"},
+             {"--zygote", "py"})
+        .prints("True kept\n");
+  }
+}
+
 Test(rootless, tenants_and_live_guests_each_have_a_subordinate_uid) {
   Site site;
   act_as_ordinary_user(site, kGranted);

@@ -75,6 +75,18 @@ print(outside.token))"},
   expect_equal(site.fingerprint(), before);
 }
 
+Test(images, a_job_gets_the_preloads_home_and_open_files) {
+  ImageSite site;
+  site.add_python();
+  site.write("bundle/rootfs/app/inside.py", R"(import os
+with open(os.path.expanduser("~/note"), "w") as note: note.write("kept")
+source = open(__file__))");
+  site.serve("zygote app python\n rootfs ./bundle\n preload /app/inside.py\n");
+  site.run({"-c", "import inside; print(open(inside.note.name).read(), inside.source.read(6))"},
+           kApp)
+      .prints("kept import\n");
+}
+
 Test(images, a_plain_folder_serves_as_well) {
   ImageSite site;
   site.add_python();

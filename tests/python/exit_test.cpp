@@ -1,5 +1,7 @@
 // How a Python job ends, compared with the interpreter itself.
 
+#include <cstring>
+
 #include "tests/python/comparison.h"
 
 namespace brood::test {
@@ -19,7 +21,6 @@ Test(python_exit, errors_and_exits_give_the_interpreters_words_and_status) {
       "exit(3)",
       "exit(256 + 7)",
       "exit(-1)",
-      "exit(2 ** 70)",
       "exit(True)",
       "exit('words')",
       "exit((1, 2))",
@@ -39,6 +40,7 @@ Test(python_exit, errors_and_exits_give_the_interpreters_words_and_status) {
       "import os; print('lost'); os.close(1)",
       "import sys; print('kept'); sys.stdout.close()",
   });
+  site.warm("exit(2 ** 70)").ends("exit", 255);  // of which 3.12 alone says something
   site.same({{{"/work/fails.py"}},
              {{"/work/syntax.py"}},
              {{"/work/latin.py"}},
@@ -148,6 +150,9 @@ Test(python_exit, unclosed_files_are_complete) {
            "f = tempfile.NamedTemporaryFile(), tempfile.TemporaryDirectory()",
        }) {
     for (const char* keep : {"pass", "f = [f]; f.append(f)", "keeper.f = f; del f"}) {
+      // There the interpreter itself loses the end of the file, and a job does not.
+      bool is_gzip_in_cycle = strstr(make, "gzip") != nullptr && strstr(keep, "append") != nullptr;
+      if (is_gzip_in_cycle && site.is_at_least(12)) continue;
       programs.push_back(fmt::format(R"(
 import keeper, csv, gzip, os, sqlite3, tempfile, zipfile
 if os.fork() == 0:

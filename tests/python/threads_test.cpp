@@ -91,6 +91,16 @@ late = pool.submit(time.sleep, 0.2)
   site.same_code({"import pooled; print(pooled.work(), pooled.late.result())"});
 }
 
+Test(python_threads, a_job_gets_an_event_loop_of_its_own) {
+  Comparison site;
+  site.install("looped", "import asyncio; asyncio.set_event_loop(asyncio.new_event_loop())");
+  site.preload("looped");
+  site.warm(site.is_at_least(12) ? "import asyncio; print(asyncio.run(asyncio.sleep(0.01, 1)))"
+                                 : "from asyncio import *\n"
+                                   "print(get_event_loop().run_until_complete(sleep(0.01, 1)))")
+      .prints("1\n");
+}
+
 Test(python_threads, process_pools_and_locks_that_the_preload_used_work_in_jobs) {
   Comparison site;
   site.install("release", "def release(lock): lock.release()");

@@ -55,7 +55,8 @@ bool flush_streams() {
   if (!flushed) {
     using Report = void (*)(const char*, ...);
     if (auto report = reinterpret_cast<Report>(dlsym(RTLD_DEFAULT, "PyErr_FormatUnraisable"))) {
-      report("Exception ignored on flushing sys.stdout");  // from 3.13 on
+      // From 3.13 on.
+      report("Exception ignored %s flushing sys.stdout", is_at_least(14) ? "while" : "on");
     } else {
       PyErr_WriteUnraisable(PySys_GetObject("stdout"));
     }
@@ -123,16 +124,10 @@ bool has_unfinalized_objects(PyObject* gc) {
   return false;
 }
 
-// The sign of an extension's object that the collector cannot see, such as a database.
-bool has_open_files() {
-  std::array<pollfd, 16> files{};
-  int next = STDERR_FILENO;
-  for (pollfd& file : files) file.fd = ++next;
-  if (poll(files.data(), files.size(), 0) < 0) return true;
-  for (const pollfd& file : files) {
-    if (file.revents != POLLNVAL) return true;
-  }
-  return false;
+bool is_plain_value(PyObject* value) {
+  return PyUnicode_Check(value) || PyLong_Check(value) || PyTuple_Check(value) ||
+         PyBytes_Check(value) || PyDict_Check(value) || PyType_Check(value) || value == Py_None ||
+         Py_TYPE(value) == &PyFloat_Type;
 }
 
 [[noreturn]] void leave(Ending ending) {
@@ -154,7 +149,8 @@ void call_quietly(PyObject* function) {
   PyGC_Collect();
   let_go_of_sys();
   collect_own_objects(inheritance);
-  bool has_files = has_open_files();
+  // The sign of an extension's object that the collector cannot see.
+  bool has_files = (open_descriptors() & ~inheritance.descriptors).any();
   if (has_files || has_unfinalized_objects(inheritance.gc)) {
     call_quietly(inheritance.last_words);  // which may yet write to a file of the job's
     if (!call_method(inheritance.survivors, "finalize", has_files ? Py_True : Py_False)) {
@@ -189,7 +185,22 @@ void call_quietly(PyObject* function) {
 
 }  // namespace
 
-void note_job_start(Inheritance& inheritance) { inheritance.threads = count_threads(); }
+Descriptors open_descriptors() {
+  std::array<pollfd, Descriptors().size()> files{};
+  int next = STDERR_FILENO;
+  for (pollfd& file : files) file.fd = ++next;
+  // It fails if there are more than the job's limit on open files.
+  size_t count = files.size();
+  while (count > 0 && poll(files.data(), count, 0) < 0) count /= 2;
+  Descriptors open;
+  for (size_t i = 0; i < count; ++i) open[i] = files[i].revents != POLLNVAL;
+  return open;
+}
+
+void note_job_start(Inheritance& inheritance) {
+  inheritance.threads = count_threads();
+  inheritance.descriptors = open_descriptors();
+}
 
 void rehearse_finish(const Inheritance& inheritance) {
   for (auto [module, function] :
@@ -202,7 +213,7 @@ void rehearse_finish(const Inheritance& inheritance) {
   PyGC_Collect();
   collect_own_objects(inheritance);
   has_unfinalized_objects(inheritance.gc);
-  has_open_files();
+  open_descriptors();
 }
 
 void finish(Ending ending, const Inheritance& inheritance) {
@@ -218,6 +229,20 @@ void finish(Ending ending, const Inheritance& inheritance) {
 PyObject* finalize_object(PyObject* /*module*/, PyObject* object) {
   PyObject_CallFinalizer(object);
   return Py_BuildValue("");
+}
+
+PyObject* untracked_globals(PyObject* /*module*/, PyObject* /*none*/) {
+  Object found(PyList_New(0));
+  PyObject* module = nullptr;
+  for (Py_ssize_t i = 0; found && PyDict_Next(PyImport_GetModuleDict(), &i, nullptr, &module);) {
+    if (!PyModule_Check(module)) continue;
+    PyObject* value = nullptr;
+    for (Py_ssize_t j = 0; PyDict_Next(PyModule_GetDict(module), &j, nullptr, &value) != 0;) {
+      if (PyObject_GC_IsTracked(value) != 0 || is_plain_value(value)) continue;
+      if (PyList_Append(found.get(), value) != 0) return nullptr;
+    }
+  }
+  return found.release();
 }
 
 }  // namespace brood::python

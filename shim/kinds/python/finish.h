@@ -3,10 +3,16 @@
 // made, and leaves the rest to the kernel.
 #pragma once
 
+#include <bitset>
+
 #include "shim/kinds/python/object.h"
 #include "shim/kinds/python/run.h"
 
 namespace brood::python {
+
+// Which of the first few from 3 up are open.
+using Descriptors = std::bitset<64>;
+Descriptors open_descriptors();
 
 struct Inheritance {
   PyObject* gc = nullptr;          // the module; everything preloaded is frozen
@@ -16,6 +22,7 @@ struct Inheritance {
 
   // As the job started. A fork goes on counting the threads that it has lost.
   long threads = 0;
+  Descriptors descriptors;
 };
 
 void note_job_start(Inheritance& inheritance);
@@ -27,5 +34,8 @@ void rehearse_finish(const Inheritance& inheritance);
 
 // For Python: runs an object's __del__, or its type's own finalizer, unless that has run.
 PyObject* finalize_object(PyObject* module, PyObject* object);
+// For Python: those of all modules' globals that are an extension's objects, and that the collector
+// does not know. It writes to no other object.
+PyObject* untracked_globals(PyObject* module, PyObject* none);
 
 }  // namespace brood::python

@@ -130,6 +130,7 @@ PyObject* serve(PyObject* /*module*/, PyObject* arguments) {
   if (job == nullptr) brood_zygote_fail(brood_zygote_error());
   stack.follow_limit();
 
+  serving.inheritance.descriptors &= open_descriptors();  // which leaves out the daemon's channel
   Ending ending = run(call_method(zygote, "in_job"));
   finish(ending, serving.inheritance);
 }
@@ -253,6 +254,7 @@ PyMethodDef functions[] = {
     {"describe_thread", describe_thread, METH_VARARGS},
     {"name_semaphore", name_semaphore, METH_VARARGS},
     {"finalize", finalize_object, METH_O},
+    {"untracked_globals", untracked_globals, METH_NOARGS},
     {"serve", serve, METH_VARARGS},
     {"environment", environment, METH_NOARGS},
     {"set_flag", set_flag, METH_VARARGS},

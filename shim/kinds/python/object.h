@@ -3,6 +3,8 @@
 
 #include <Python.h>
 
+#include <cstdlib>
+#include <cstring>
 #include <memory>
 
 namespace brood::python {
@@ -26,6 +28,12 @@ Object call_method(PyObject* object, const char* name, Arguments*... arguments) 
   Object method = attribute(object, name);
   return Object(method ? PyObject_CallFunctionObjArgs(method.get(), arguments..., nullptr)
                        : nullptr);
+}
+
+// Whether the interpreter that runs is this Python 3.x or a later one.
+inline bool is_at_least(int minor_version) {
+  static const long kRunning = strtol(Py_GetVersion() + strlen("3."), nullptr, 10);
+  return kRunning >= minor_version;
 }
 
 // Borrowed. Null, with no exception, unless the module has been imported.

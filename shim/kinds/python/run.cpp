@@ -77,7 +77,9 @@ Ending run(Object call) {
     ending.status = status_of_system_exit();
   } else {
     if (!result) {
-      ending = {.status = 1, .interrupted = PyErr_Occurred() == PyExc_KeyboardInterrupt};
+      bool interrupted = is_at_least(14) ? PyErr_ExceptionMatches(PyExc_KeyboardInterrupt) != 0
+                                         : PyErr_Occurred() == PyExc_KeyboardInterrupt;
+      ending = {.status = 1, .interrupted = interrupted};
       PyErr_Print();
     }
     if (file_namespace != nullptr) {
@@ -107,8 +109,7 @@ PyObject* run_file(PyObject* /*module*/, PyObject* arguments) {
   }
   Object encoded(PyUnicode_EncodeFSDefault(name));
   if (!encoded || PyDict_SetItemString(names, "__file__", name) != 0) return nullptr;
-  bool has_cached = PyLong_AsLong(PySys_GetObject("hexversion")) < 0x030F0000;
-  if (has_cached && PyDict_SetItemString(names, "__cached__", Py_None) != 0) return nullptr;
+  if (!is_at_least(15) && PyDict_SetItemString(names, "__cached__", Py_None) != 0) return nullptr;
   file_namespace = names;
   FILE* file = descriptor == 0 ? stdin : fdopen(descriptor, "rb");
   if (file == nullptr) return PyErr_SetFromErrno(PyExc_OSError);

@@ -127,7 +127,9 @@ class Payloads:
         if sys.hexversion >= 0x030E0000 and source[0] in " \t\n":
             source = dedent(source)
         try:
-            code = compile(source, "<string>", "exec", dont_inherit=True)
+            # As bytes, its coding comment counts, which it does for -c until 3.10.
+            text = source if sys.hexversion >= 0x030A0000 else source.encode()
+            code = compile(text, "<string>", "exec", dont_inherit=True)
         except Exception as error:
             return _native.throw, (error.with_traceback(None),)
         if self._for_code is not None:

@@ -38,7 +38,7 @@ class Stream:
         raw.name = self._name
         is_direct = unbuffered and self._descriptor != 0
         if is_direct and not isinstance(buffer, io.FileIO):
-            if text.buffer is None or sys.getrefcount(buffer) > self._references + 1:
+            if text.buffer is None or sys.getrefcount(self._buffer) > self._references + 1:
                 raise NeedsColdStart("the job asks for unbuffered output, and a preload holds the "
                                      "stream's buffer")
         elif not is_direct:

@@ -16,7 +16,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any, Iterable, Iterator
 
-NATIVE_METHOD = type(str.join)
+PYTHON_FUNCTION = type(attempt)
 
 
 def owners_first(roots: Iterable[object], unseen: set[int]) -> list[Any]:
@@ -35,13 +35,22 @@ def owners_first(roots: Iterable[object], unseen: set[int]) -> list[Any]:
 
 
 def has_native_close(kind: type) -> bool:
-    return IO_BASE not in kind.__mro__ and any(
-        type(vars(base).get("close")) is NATIVE_METHOD for base in kind.__mro__)
+    found = [vars(base)["close"] for base in kind.__mro__ if "close" in vars(base)]
+    return bool(found) and type(found[0]) is not PYTHON_FUNCTION and IO_BASE not in kind.__mro__
+
+
+def closable(things: list[Any]) -> list[Any]:
+    kinds = set(filter(has_native_close, set(map(type, things))))
+    return [thing for thing in things if type(thing) in kinds]
 
 
 class Survivors:
     def __init__(self) -> None:
         self._in_use: list[object] = []
+        self._preloaded: list[object] = []
+
+    def note_preloads(self) -> None:
+        self._preloaded = closable(_native.untracked_globals())
 
     def note_daemon_threads(self) -> None:
         """The interpreter leaves alone what those are using. They may hold its locks for ever."""
@@ -61,8 +70,13 @@ class Survivors:
         for thing in order:
             _native.finalize(thing)
         if has_open_files:
-            # Such as a database, which does its work as it is freed.
-            closable = {kind for kind in set(map(type, order)) if has_native_close(kind)}
-            for thing in order:
-                if type(thing) in closable:
-                    attempt(thing.close)
+            self._close_native(order)
+
+    def _close_native(self, tracked: list[Any]) -> None:
+        """For an extension's object that does its last work as it is freed, such as a database."""
+        hidden = [thing for thing in gc.get_referents(*tracked) if not gc.is_tracked(thing)]
+        done = set(map(id, self._preloaded))
+        for thing in closable(tracked + hidden + _native.untracked_globals()):
+            if id(thing) not in done:
+                done.add(id(thing))
+                attempt(lambda: thing.close())

@@ -101,6 +101,7 @@ class Zygote:
             self.last_words = self._objects.finalize
         self._environment.note_zone()
         self._search_path.note_preloads()
+        self.survivors.note_preloads()
         self._startup.apply_flags()
         sys.dont_write_bytecode = True
         rehearsal.empty_type_cache()
