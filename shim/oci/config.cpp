@@ -1,6 +1,7 @@
 #include "shim/oci/config.h"
 
 #include <linux/seccomp.h>
+#include <net/if.h>
 #include <sys/personality.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
@@ -70,7 +71,8 @@ Namespaces read_namespaces(const Field& section) {
   if (!all.maps.empty()) needs_namespace(section["uidMappings"], CLONE_NEWUSER, all);
   all.changed = 0;  // engines repeat the maps of a namespace that they join
   if ((all.fresh & CLONE_NEWUSER) != 0) {
-    if (all.maps.empty()) section["uidMappings"].refuse("a new user namespace needs it");
+    // As with crun: its root is the caller, and it has no other user.
+    if (all.maps.empty()) all.maps = {{{0, geteuid(), 1}}, {{0, getegid(), 1}}};
     if ((all.fresh & CLONE_NEWNS) == 0) {
       section["namespaces"].refuse("a new user namespace needs a new mount namespace");
     }
@@ -127,7 +129,10 @@ Hook read_hook(const Field& field) {
 
 Words read_paths(const Field& field) {
   Words paths;
-  for (const Field& item : field.items()) paths.push_back(item.absolute_path());
+  for (const Field& item : field.items()) {
+    std::string path = item.absolute_path();
+    if (std::ranges::count(paths, path) == 0) paths.push_back(path);
+  }
   return paths;
 }
 
@@ -158,7 +163,12 @@ void read_linux(const Field& section, Config& config) {
     policy.nodes = read_cpu_list(field["nodes"]).value_or(cgroups::CpuSet());
   }
   if (section["intelRdt"]) section["intelRdt"].refuse("is not supported");
-  if (!section["netDevices"].members().empty()) section["netDevices"].refuse("is not supported");
+  for (const auto& [name, device] : section["netDevices"].members()) {
+    std::string inside = device["name"].text().empty() ? name : device["name"].text();
+    if (inside.size() >= IF_NAMESIZE) device.refuse("a name has at most 15 bytes");
+    needs_namespace(device, CLONE_NEWNET, config.namespaces);
+    config.interfaces.emplace_back(name, inside);
+  }
 }
 
 }  // namespace

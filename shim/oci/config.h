@@ -89,6 +89,8 @@ struct Mount {
   IdMaps maps;  // if empty, those of the container
   bool remount = false;
   bool copy_up = false;
+  // What a bind does with a symlink at the end of its source or its destination.
+  bool copies_link = false, follows_source = true, follows_destination = true;
   Attributes attributes, recursive_attributes;
   std::vector<int> propagation;  // MS_SHARED and its kin, perhaps with MS_REC
   Words settings;                // for the file system itself
@@ -180,6 +182,7 @@ struct Config {
   Namespaces namespaces;
   std::string hostname, domainname;
   std::vector<std::pair<std::string, std::string>> sysctls;  // a path under /proc/sys, and its text
+  std::vector<std::pair<std::string, std::string>> interfaces;  // a name outside, and one inside
   std::optional<int> personality;
   std::optional<MemoryPolicy> memory_policy;
 

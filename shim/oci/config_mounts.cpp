@@ -86,10 +86,34 @@ void take_option(std::string_view word, Mount& mount) {
     mount.remount = true;
   } else if (word == "tmpcopyup") {
     mount.copy_up = true;
+  } else if (word == "copy-symlink" || word == "src-nofollow") {
+    mount.follows_source = false;
+    mount.copies_link |= word == "copy-symlink";
+  } else if (word == "dest-nofollow") {
+    mount.follows_destination = false;
   } else if (!word.empty() && !word.starts_with("x-") && !is_in(kIdleOptions, word) &&
              !is_in(kEngineOptions, word)) {
     mount.settings.emplace_back(word);
   }
+}
+
+// "uids=0-1000-10#10-2000-5;gids=0-1000-10", which is how Podman 4 passes a volume's own maps.
+std::optional<IdMaps> parse_id_maps(std::string_view text) {
+  IdMaps maps;
+  for (std::string_view part : split(text, ';')) {
+    if (!part.starts_with("uids=") && !part.starts_with("gids=")) return std::nullopt;
+    for (std::string_view range : split(part.substr(5), '#')) {
+      std::vector<uint32_t> numbers;
+      for (std::string_view word : split(range, '-')) {
+        std::optional<uint32_t> number = to_number<uint32_t>(word);
+        if (!number) return std::nullopt;
+        numbers.push_back(*number);
+      }
+      if (numbers.size() != 3) return std::nullopt;
+      (part[0] == 'u' ? maps.uids : maps.gids).push_back({numbers[0], numbers[1], numbers[2]});
+    }
+  }
+  return maps.uids.empty() || maps.gids.empty() ? std::nullopt : std::optional(maps);
 }
 
 // One entry may hold several options, as in fstab. Quotes protect the commas of an SELinux label.
@@ -125,12 +149,21 @@ Mount read_mount(const Field& field, const std::string& bundle) {
     for (const std::string& word : split_options(entry)) take_option(word, mount);
   }
   mount.maps = read_id_maps(field);
+  for (std::string_view word : mount.settings) {
+    if (!word.starts_with("idmap=")) continue;
+    std::optional<IdMaps> maps = parse_id_maps(word.substr(6));
+    if (!maps) field["options"].refuse("must be like idmap=uids=0-1000-10;gids=0-1000-10");
+    mount.maps = maps.value_or(IdMaps());
+  }
   if (!mount.maps.empty()) mount.idmap = std::max(mount.idmap, Reach::kTop);
 
   if (mount.idmap != Reach::kNone && (!mount.is_bind() || mount.remount)) {
     field["options"].refuse("only a new bind mount can be id-mapped");
   }
   if (mount.copy_up && mount.type != "tmpfs") field["options"].refuse("tmpcopyup needs a tmpfs");
+  if (!(mount.follows_source && mount.follows_destination) && !mount.has_source()) {
+    field["options"].refuse("only a new bind mount has options for symlinks");
+  }
   if (mount.remount) return mount;
   if (!mount.is_bind()) {
     if (mount.type.empty()) field["type"].refuse("is missing, and this is no bind mount");
@@ -150,7 +183,8 @@ Mount read_mount(const Field& field, const std::string& bundle) {
 }
 
 Words mount_option_names() {
-  Words names = {"bind", "rbind", "idmap", "ridmap", "remount", "tmpcopyup"};
+  Words names = {"bind",      "rbind",        "idmap",        "ridmap",       "remount",
+                 "tmpcopyup", "copy-symlink", "src-nofollow", "dest-nofollow"};
   auto add_both = [&](std::string_view name) {
     names.emplace_back(name);
     names.push_back(fmt::format("r{}", name));

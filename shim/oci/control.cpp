@@ -127,6 +127,13 @@ Result<int> kill_command(const Invocation& call) {
     if (!TRY(container.is_superseded())) TRY(group.signal_all(signal));
     return 0;
   }
+  // SIGKILL ends the whole container, as it would by the end of a pid namespace.
+  if (signal == SIGKILL && !container.record.own_pids && !group.places.empty() &&
+      !TRY(container.is_superseded()) && !TRY(group.processes()).empty()) {
+    TRY(group.signal_all(SIGKILL));
+    if (container.is_alive()) std::ignore = signal_pidfd(container.pidfd(), SIGKILL);
+    return 0;
+  }
   if (!container.is_alive()) return not_running(container);
   TRY(signal_pidfd(container.pidfd(), signal));
   if (signal == SIGKILL && group.is_frozen()) TRY(group.signal_all(SIGKILL));

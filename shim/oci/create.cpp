@@ -63,7 +63,7 @@ class Creation {
     TRY(child.expect<message::Ready>());
 
     TRY(container_.save_process(child.pid()));
-    TRY(write_pid_file(request_, child.pid()));
+    TRY(announce(request_, child.pid(), "standard"));
     std::optional<Foreground> foreground;
     if (!request_.detach) foreground.emplace(TRY(Foreground::begin(std::move(terminal))));
     TRY(child.proceed());

@@ -7,6 +7,7 @@
 
 #include "base/files.h"
 #include "base/process.h"
+#include "shim/oci/interfaces.h"
 #include "shim/oci/mounts.h"
 #include "shim/oci/namespaces.h"
 #include "shim/oci/payload.h"
@@ -91,14 +92,21 @@ Result<Fd> run_errand(const Config& config, const Process& process, pid_t pid,
   switch (request.errand) {
     case Errand::kFindRoot:
       return sandbox::open_in_root(file, config.root, O_PATH);
-    case Errand::kFindSource:
-      return sandbox::open_in_root(file, config.mounts.at(request.index).source, O_PATH);
+    case Errand::kFindSource: {
+      const Mount& mount = config.mounts.at(request.index);
+      return sandbox::open_in_root(file, mount.source,
+                                   O_PATH | (mount.follows_source ? 0 : O_NOFOLLOW));
+    }
+    case Errand::kCloneSource:
+      return clone_unlocked(config, config.mounts.at(request.index));
     case Errand::kMapIds:
       return no_file(map_ids(config.mounts.at(request.index), pid, file));
     case Errand::kMountJoined:
       return mount_joined(config, config.mounts.at(request.index), pid);
     case Errand::kMakeDevice:
       return make_device_for(config.devices.at(request.index), pid);
+    case Errand::kMoveInterfaces:
+      return no_file(move_interfaces(config, pid));
     case Errand::kSetScheduler:
       return no_file(set_scheduler(pid, process));
     case Errand::kHoldRoot:
@@ -120,9 +128,10 @@ Result<Fd> ask(const RuntimeChannel& runtime, Errand errand, size_t index, int f
 // From the caller's root, so that a copy of the mount keeps the flags that the kernel has locked
 // against the user namespace. A copy from the runtime's namespace could be made writable.
 Result<Fd> find_on_host(const std::string& path, const RuntimeChannel& runtime, Errand errand,
-                        size_t index) {
+                        size_t index, bool follows) {
+  unsigned flags = OPEN_TREE_CLOEXEC | (follows ? 0 : AT_SYMLINK_NOFOLLOW);
   // Unlike open() with O_PATH, this sets off an automount.
-  Result<Fd> found = own(open_tree(AT_FDCWD, path.c_str(), OPEN_TREE_CLOEXEC), "{}", path);
+  Result<Fd> found = own(open_tree(AT_FDCWD, path.c_str(), flags), "{}", path);
   if (found || found.error().code != EACCES) return found;
   return ask(runtime, errand, index, TRY(open_file("/", O_PATH)).get());
 }

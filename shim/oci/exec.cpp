@@ -133,7 +133,7 @@ Result<> live(const Config& config, const Payload& payload, RuntimeChannel& runt
     TRY(become_root_of_user_namespace(process.identity));
   }
   if (process.terminal) TRY(open_terminal(TRY(open_file("/", O_PATH)).get(), process, runtime));
-  return become_payload(config, payload, runtime, [&]() -> Result<> {
+  return become_payload(config, payload, runtime, [&](const Words& /*env*/) -> Result<> {
     TRY(runtime.send(message::Ready{}));
     TRY(runtime.expect<message::Proceed>());
     return {};
@@ -181,7 +181,7 @@ Result<int> exec_command(const Invocation& call) {
 
   std::optional<Foreground> foreground;
   if (!options.detach) foreground.emplace(TRY(Foreground::begin(std::move(terminal))));
-  TRY(write_pid_file(options, child.pid()));
+  TRY(announce(options, child.pid(), "setns"));
   TRY(child.proceed());
   TRY(await_exec(child.channel(), config, container, child.pid()));
   child.let_go();

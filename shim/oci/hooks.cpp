@@ -43,16 +43,12 @@ Result<> become_hook(const Config& config, Stage stage, const Hook& hook, int in
   TRY(close_other_descriptors({}));
   TRY(sandbox::reset_signals());
   setpgid(0, 0);
-  // The runtime's environment is not for a program of the image's.
   bool inside = stage == kStartContainer;
   if (!inside) std::ignore = chdir(config.bundle.c_str());  // which may be gone by poststop
-  const Words* env = hook.env                   ? &*hook.env
-                     : inside && config.process ? &config.process->env
-                                                : nullptr;
   std::vector<char*> argv = c_strings(hook.args);
-  std::vector<char*> envp = env ? c_strings(*env) : std::vector<char*>();
+  std::vector<char*> envp = hook.env ? c_strings(*hook.env) : std::vector<char*>();
   if (inside) TRY(enter_filter(config));
-  execve(hook.path.c_str(), argv.data(), env ? envp.data() : environ);
+  execve(hook.path.c_str(), argv.data(), hook.env ? envp.data() : environ);
   return fail_errno("execute");
 }
 

@@ -4,6 +4,7 @@
 
 #include <csignal>
 
+#include "shim/oci/errands.h"
 #include "shim/oci/hooks.h"
 #include "shim/oci/labels.h"
 #include "shim/oci/namespaces.h"
@@ -22,6 +23,8 @@ Result<> build_root(InitPlan& plan, const RuntimeChannel& runtime) {
   if ((config.namespaces.listed & CLONE_NEWUSER) != 0) {
     TRY(become_root_of_user_namespace(process.identity));
   }
+  // Before the sysctls, which may name them.
+  if (!config.interfaces.empty()) TRY(ask(runtime, Errand::kMoveInterfaces));
   TRY(configure_namespaces(config));
   mode_t inherited = umask(0);
   TRY(root.fill());
@@ -45,7 +48,7 @@ Result<> build_root(InitPlan& plan, const RuntimeChannel& runtime) {
   return plan.pivot ? root.pivot() : root.move_over_host_root();
 }
 
-Result<> await_start(const InitPlan& plan, RuntimeChannel& runtime) {
+Result<> await_start(const InitPlan& plan, RuntimeChannel& runtime, const Words& env) {
   // The first process of a pid namespace gets no signal that it has no handler for.
   for (int number : {SIGHUP, SIGINT, SIGQUIT, SIGTERM}) {
     signal(number, [](int caught) { _exit(128 + caught); });
@@ -58,7 +61,11 @@ Result<> await_start(const InitPlan& plan, RuntimeChannel& runtime) {
     runtime = RuntimeChannel(TRY(own(
         TEMP_FAILURE_RETRY(accept4(plan.start_socket, nullptr, nullptr, SOCK_CLOEXEC)), "accept")));
   }
-  return run_hooks(plan.config, kStartContainer, plan.container, Status::kCreated, getpid());
+  if (plan.config.hooks[kStartContainer].empty()) return {};
+  // The runtime's environment is not for a program of the image's.
+  Config config = plan.config;
+  for (Hook& hook : config.hooks[kStartContainer]) hook.env = hook.env.value_or(env);
+  return run_hooks(config, kStartContainer, plan.container, Status::kCreated, getpid());
 }
 
 }  // namespace
@@ -80,7 +87,7 @@ Result<> run_init(InitPlan plan, RuntimeChannel& runtime) {
 
   if (plan.start_socket >= 0) plan.payload.kept_fds.push_back(plan.start_socket);
   return become_payload(plan.config, plan.payload, runtime,
-                        [&] { return await_start(plan, runtime); });
+                        [&](const Words& env) { return await_start(plan, runtime, env); });
 }
 
 }  // namespace brood::oci

@@ -7,6 +7,7 @@
 
 #include "base/files.h"
 #include "base/paths.h"
+#include "base/process.h"
 #include "base/text.h"
 #include "shim/oci/namespaces.h"
 #include "shim/oci/terminal.h"
@@ -56,10 +57,23 @@ Result<> send_listener(const Config& config, const Container& container, pid_t p
   return write_all(agent.get(), std::string_view(text).substr(sent));
 }
 
+// An engine may be watching for the file, so it appears whole.
+Result<> write_pid_file(const LaunchOptions& options, pid_t pid) {
+  if (options.pid_file.empty()) return {};
+  std::string draft = fmt::format("{}.{}.new", options.pid_file, pid);
+  Fd file = TRY(context(open_file(draft, O_WRONLY | O_CREAT | O_EXCL, 0644), "--pid-file"));
+  Result<> written = write_all(file.get(), std::to_string(pid));
+  if (written && rename(draft.c_str(), options.pid_file.c_str()) < 0)
+    written = fail_errno("rename");
+  if (!written) unlink(draft.c_str());
+  return context(written, "--pid-file {}", options.pid_file);
+}
+
 }  // namespace
 
 std::vector<flags::Flag> LaunchOptions::flags() {
   return {flags::text("pid-file", "FILE", "where to write the process's pid", pid_file),
+          flags::text("pidfd-socket", "SOCKET", "where to send a pidfd of it", pidfd_socket),
           flags::text("console-socket", "SOCKET", "where to send the terminal's master",
                       console_socket),
           {"preserve-fds", "N", "pass on N descriptors after standard error",
@@ -145,16 +159,14 @@ Result<Fd> take_terminal(Child& child, const Process& process, const LaunchOptio
   return Fd();
 }
 
-// An engine may be watching for the file, so it appears whole.
-Result<> write_pid_file(const LaunchOptions& options, pid_t pid) {
-  if (options.pid_file.empty()) return {};
-  std::string draft = fmt::format("{}.{}.new", options.pid_file, pid);
-  Fd file = TRY(context(open_file(draft, O_WRONLY | O_CREAT | O_EXCL, 0644), "--pid-file"));
-  Result<> written = write_all(file.get(), std::to_string(pid));
-  if (written && rename(draft.c_str(), options.pid_file.c_str()) < 0)
-    written = fail_errno("rename");
-  if (!written) unlink(draft.c_str());
-  return context(written, "--pid-file {}", options.pid_file);
+Result<> announce(const LaunchOptions& options, pid_t pid, std::string_view kind) {
+  if (!options.pidfd_socket.empty()) {
+    Fd engine = TRY(context(connect_unix(options.pidfd_socket), "--pidfd-socket"));
+    Fd pidfd = TRY(open_pidfd(pid));
+    int sent = pidfd.get();
+    TRY(context(send_with_fds(engine.get(), kind, {&sent, 1}), "--pidfd-socket"));
+  }
+  return write_pid_file(options, pid);
 }
 
 // The channel is close-on-exec.

@@ -10,6 +10,7 @@ namespace brood::oci {
 
 struct LaunchOptions {
   std::string pid_file;
+  std::string pidfd_socket;
   std::string console_socket;
   bool detach = false;
   int preserved_fds = 0;  // how many of the caller's, from 3 up, the process gets
@@ -37,7 +38,8 @@ void give_away_pipes(const Child& child, const Config& config, const Process& pr
 // If the process has a terminal, returns its master, unless that goes to a console socket.
 Result<Fd> take_terminal(Child& child, const Process& process, const LaunchOptions& options);
 
-Result<> write_pid_file(const LaunchOptions& options, pid_t pid);
+// Tells the engine of the process, by --pid-file and --pidfd-socket. `kind` is runc's word for it.
+Result<> announce(const LaunchOptions& options, pid_t pid, std::string_view kind);
 
 // Returns once the process has executed its program. Gives its seccomp listener to the agent.
 Result<> await_exec(const ChildChannel& channel, const Config& config, const Container& container,

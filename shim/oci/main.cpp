@@ -43,7 +43,7 @@ constexpr Command kCommands[] = {
     {"update [OPTIONS] ID", "Change a container's limits.", update_command},
     {"state ID", "Print a container's state.", state_command},
     {"list [OPTIONS]", "List the containers.", list_command},
-    {"ps [OPTIONS] ID", "List a container's processes.", ps_command},
+    {"ps [OPTIONS] ID [PS_OPTION...]", "List a container's processes.", ps_command},
     {"events [OPTIONS] ID", "Print what a container uses, and its kills for memory.",
      events_command},
     {"spec [OPTIONS]", "Write a config.json to start from.", spec_command},

@@ -3,8 +3,10 @@
 #include <linux/magic.h>
 #include <linux/openat2.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 
 #include <algorithm>
+#include <climits>
 
 #include "base/files.h"
 #include "base/paths.h"
@@ -203,22 +205,72 @@ Result<Fd> remount(int root, const Mount& mount) {
   return target;
 }
 
+// All but "ro", so that the caller can still tell whether the source itself is read-only.
+Result<Fd> clone_with_options(int source, const Mount& mount) {
+  unsigned flags = OPEN_TREE_CLONE | OPEN_TREE_CLOEXEC | AT_EMPTY_PATH |
+                   (mount.bind == Reach::kWholeTree ? AT_RECURSIVE : 0);
+  Fd tree = TRY(own(open_tree(source, "", flags), "bind {}", mount.source));
+  constexpr uint64_t kOthers = ~uint64_t{MOUNT_ATTR_RDONLY};
+  TRY(set_attributes(tree.get(),
+                     {mount.attributes.mask & kOthers, mount.attributes.value & kOthers}, false));
+  return tree;
+}
+
+// The target of a symlink, or nothing for any other file.
+std::optional<std::string> link_text(int folder, const std::string& name) {
+  std::string text(PATH_MAX, '\0');
+  ssize_t size = readlinkat(folder, name.c_str(), text.data(), text.size());
+  return size < 0 ? std::nullopt : std::optional(text.substr(0, size));
+}
+
+Result<> copy_link(int root, const std::string& path, const std::string& text) {
+  Fd folder = TRY(sandbox::make_in_root(root, parent_of(path), sandbox::Node::kFolder));
+  if (link_text(folder.get(), name_of(path)) == text) return {};
+  TRY(check(symlinkat(text.c_str(), folder.get(), name_of(path).c_str()), "copy the symlink"));
+  return {};
+}
+
+Result<Fd> make_without_following(int root, const std::string& path, sandbox::Node node) {
+  std::optional<Fd> found = TRY(if_present(sandbox::open_in_root(root, path, O_PATH | O_NOFOLLOW)));
+  return found ? std::move(*found) : sandbox::make_in_root(root, path, node);
+}
+
 Result<Fd> bind(int root, const Mount& mount, int source) {
   Fd tree = TRY(duplicate(source));
-  TRY(set_attributes(tree.get(), mount.attributes, false));
-  TRY(sandbox::attach(tree.get(), root, mount.destination));
+  if (auto text = mount.copies_link ? link_text(source, "") : std::nullopt) {
+    TRY(copy_link(root, mount.destination, *text));
+    return tree;
+  }
+  if ((mount.attributes.value & MOUNT_ATTR_RDONLY) != 0) TRY(make_read_only(tree.get()));
+  TRY(mount.follows_destination
+          ? sandbox::attach(tree.get(), root, mount.destination)
+          : sandbox::attach(tree.get(), root, mount.destination, make_without_following));
   return tree;
 }
 
 }  // namespace
 
 Result<Fd> clone_source(const Mount& mount, const RuntimeChannel& runtime) {
-  Result<Fd> found = find_on_host(mount.source, runtime, Errand::kFindSource, mount.index);
+  Result<Fd> found =
+      find_on_host(mount.source, runtime, Errand::kFindSource, mount.index, mount.follows_source);
   if (!found) return Failure(Error{"bind " + found.error().message, found.error().code});
-  unsigned flags = OPEN_TREE_CLONE | OPEN_TREE_CLOEXEC | AT_EMPTY_PATH |
-                   (mount.bind == Reach::kWholeTree ? AT_RECURSIVE : 0);
-  Fd tree = TRY(own(open_tree(found->get(), "", flags), "bind {}", mount.source));
-  if (mount.idmap != Reach::kNone) TRY(ask(runtime, Errand::kMapIds, mount.index, tree.get()));
+  Result<Fd> tree = clone_with_options(found->get(), mount);
+  if (!tree && !is_host_root()) {
+    if (Result<Fd> other = ask(runtime, Errand::kCloneSource, mount.index)) tree = std::move(other);
+  }
+  if (tree && mount.idmap != Reach::kNone)
+    TRY(ask(runtime, Errand::kMapIds, mount.index, tree->get()));
+  return tree;
+}
+
+Result<Fd> clone_unlocked(const Config& config, const Mount& mount) {
+  Fd source = TRY(open_file(mount.source, O_PATH | (mount.follows_source ? 0 : O_NOFOLLOW)));
+  if (mount.idmap == Reach::kNone &&
+      (mount.bind == Reach::kWholeTree || !is_writable(source.get()))) {
+    return fail_code(EPERM, "bind {}", mount.source);
+  }
+  Fd tree = TRY(clone_with_options(source.get(), mount));
+  if (!propagates_out(config, mount)) TRY(set_propagation(tree.get(), MS_SLAVE | MS_REC));
   return tree;
 }
 
@@ -243,6 +295,11 @@ Result<Fd> add_mount(const Site& site, const Mount& mount, int source, bool stay
   TRY(set_attributes(tree.get(), mount.recursive_attributes, true));
   for (int type : mount.propagation) TRY(set_propagation(tree.get(), type));
   return tree;
+}
+
+bool is_writable(int mount) {
+  struct statvfs info {};
+  return fstatvfs(mount, &info) == 0 && (info.f_flag & ST_RDONLY) == 0;
 }
 
 Result<> make_read_only(int mount) {

@@ -16,8 +16,12 @@ struct Site {
   const RuntimeChannel& runtime;
 };
 
-// A detached copy of a bind mount's source, with its id maps.
+// A detached copy of a bind mount's source, with its options and id maps.
 Result<Fd> clone_source(const Mount& mount, const RuntimeChannel& runtime);
+
+// In the runtime. A user namespace's own copy must have every mount beneath it, and keep flags such
+// as noexec. This one need not, so unless it is id-mapped, it must be a single writable mount.
+Result<Fd> clone_unlocked(const Config& config, const Mount& mount);
 
 // Takes privilege over the source's file system, so the runtime does it for the container.
 Result<> set_id_maps(int tree, const Mount& mount, int user_namespace);
@@ -29,6 +33,7 @@ bool propagates_out(const Config& config, const Mount& mount);
 // `stay_writable`.
 Result<Fd> add_mount(const Site& site, const Mount& mount, int source, bool stay_writable);
 
+bool is_writable(int mount);
 Result<> make_read_only(int mount);
 Result<> make_writable(int mount);
 // `type` is MS_SHARED or one of its kin, perhaps with MS_REC.

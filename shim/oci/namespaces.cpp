@@ -95,7 +95,7 @@ Result<std::vector<OpenNamespace>> open_namespaces(const Namespaces& namespaces)
     if (kind.flag == CLONE_NEWNS || !TRY(is_callers(kind, info))) {
       opened.push_back({kind, std::move(file)});
     } else if ((namespaces.changed & kind.flag) != 0) {
-      return fail("linux.namespaces: {} is the runtime's own, which a name or sysctl would change",
+      return fail("linux.namespaces: {} is the runtime's own, which the configuration would change",
                   path);
     }
   }

@@ -201,12 +201,19 @@ void reset_affinity() { std::ignore = set_affinity(cgroups::CpuSet().set()); }
 
 Result<> set_scheduler(pid_t pid, const Process& process) {
   if (!process.scheduler) return {};
-  TRY(check(syscall(SYS_sched_setattr, pid, &*process.scheduler, 0), "process.scheduler"));
-  return {};
+  if (syscall(SYS_sched_setattr, pid, &*process.scheduler, 0) == 0) return {};
+  uint32_t policy = process.scheduler->policy;
+  const char* need =
+      policy == SCHED_DEADLINE
+          ? " (SCHED_DEADLINE needs 1024 <= runtime <= deadline <= period, and every CPU)"
+      : policy == SCHED_FIFO || policy == SCHED_RR ? " (a real-time policy needs a priority from 1 "
+                                                     "to 99, and on cgroup v1 cpu.realtimeRuntime)"
+                                                   : "";
+  return fail_errno("process.scheduler{}", need);
 }
 
 Result<> become_payload(const Config& config, Payload payload, RuntimeChannel& runtime,
-                        const std::function<Result<>()>& await_start) {
+                        const std::function<Result<>(const Words& env)>& await_start) {
   const Process& process = payload.process;
   TRY(plan_attributes(config, payload, runtime));
   std::vector<char*> argv = c_strings(process.args);
@@ -220,7 +227,7 @@ Result<> become_payload(const Config& config, Payload payload, RuntimeChannel& r
   job.await_start = [&]() -> Result<> {
     TRY(hide_from_container());  // a change of ids may have undone it
     if (!process.args.empty()) program = TRY(find_executable(process));
-    return await_start();
+    return await_start(process.env);
   };
   TRY(sandbox::prepare(job));
   if (process.terminal) TRY(check(ioctl(STDIN_FILENO, TIOCSCTTY, 0), "take the terminal"));

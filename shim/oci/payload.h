@@ -30,7 +30,7 @@ bool groups_are_fixed(const std::string& folder);
 // In the container, with every capability. `await_start` runs when only the filter and the exec
 // are left, and may replace the channel. Returns only if it fails.
 Result<> become_payload(const Config& config, Payload payload, RuntimeChannel& runtime,
-                        const std::function<Result<>()>& await_start);
+                        const std::function<Result<>(const Words& env)>& await_start);
 
 Result<> set_affinity(const cgroups::CpuSet& cpus);
 // Lets the caller run on every CPU of its cgroup, wherever the engine was pinned.

@@ -1,10 +1,13 @@
 // The commands that only look: state, list, ps and events.
 #include <poll.h>
 #include <pwd.h>
+#include <sys/wait.h>
 
 #include <algorithm>
 
 #include "base/files.h"
+#include "base/paths.h"
+#include "base/process.h"
 #include "base/text.h"
 #include "policy/values.h"
 #include "shim/cli/table.h"
@@ -42,6 +45,34 @@ std::string command_line_of(pid_t pid) {
   std::string text = read_file(fmt::format("/proc/{}/cmdline", pid)).value_or("");
   std::ranges::replace(text, '\0', ' ');
   return printable(trim(text));
+}
+
+// What ps(1) prints with `options`, less the lines of other processes.
+Result<std::string> filtered_ps(Words options, const std::vector<pid_t>& members) {
+  options.insert(options.begin(), TRY(find_program("ps", "/usr/bin:/bin")));
+  Pipe output = TRY(make_pipe());
+  pid_t pid = TRY(spawn({.argv = options, .fds = {-1, output.write.get(), STDERR_FILENO}}));
+  output.write.reset();
+  std::string text = TRY(read_all(output.read.get()));
+  int status = 0;
+  TRY(check(waitpid(pid, &status, 0), "wait for ps"));
+  if (status != 0) return fail("ps {}", describe_status(status));
+
+  std::string kept;
+  size_t column = 0;
+  for (std::string_view line : split(text, '\n')) {
+    std::vector<std::string_view> words = split(line, ' ');
+    std::erase(words, "");
+    if (kept.empty()) {
+      column = std::ranges::find(words, "PID") - words.begin();
+      if (column == words.size()) return fail("ps prints no column PID with these options");
+    } else if (column >= words.size() ||
+               std::ranges::count(members, to_number<pid_t>(words[column])) == 0) {
+      continue;
+    }
+    kept += fmt::format("{}\n", line);
+  }
+  return kept;
 }
 
 uint64_t oom_kills_in(const std::vector<cgroups::Figure>& figures) {
@@ -82,11 +113,21 @@ Result<int> list_command(const Invocation& call) {
 
 Result<int> ps_command(const Invocation& call) {
   bool json = false;
-  Container container = TRY(Container::open(call.root, TRY(call.parse({format_flag(json)}))[0]));
+  Words operands = TRY(call.parse({format_flag(json)}, 1, flags::Command::kAnyNumber));
+  Container container = TRY(Container::open(call.root, operands[0]));
+  Words options(operands.begin() + 1, operands.end());
+  // Its own flag may follow the id too. To ps(1), -f takes no value.
+  if (!options.empty() &&
+      (options[0].starts_with("--format") ||
+       (options[0] == "-f" && options.size() == 2 && !options[1].starts_with('-')))) {
+    TRY(call.parse({format_flag(json)}));
+    options.clear();
+  }
   Words pids;
   std::vector<Words> rows = {{"PID", "CMD"}};
   std::vector<pid_t> members = TRY(container.record.group.processes());
   if (TRY(container.is_superseded())) members.clear();
+  if (!options.empty() && !json) return print(TRY(filtered_ps(options, members)));
   for (pid_t pid : members) {
     rows.push_back({pids.emplace_back(std::to_string(pid)), json ? "" : command_line_of(pid)});
   }

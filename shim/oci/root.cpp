@@ -2,7 +2,6 @@
 
 #include <mntent.h>
 #include <sys/stat.h>
-#include <sys/statvfs.h>
 
 #include <algorithm>
 
@@ -33,12 +32,15 @@ Result<> cover(int root, const Words& paths, Make make) {
   return {};
 }
 
-// The host's /dev/null, since the container's could be a symlink to anything.
-Result<Fd> make_mask(int target) {
+// The host's /dev/null, since the container's could be a symlink to anything. Folders share one
+// `empty` file system: Kubernetes masks one for each CPU.
+Result<Fd> make_mask(int target, Fd& empty) {
   struct stat info {};
   TRY(check(fstat(target, &info), "stat"));
   if (!S_ISDIR(info.st_mode)) return sandbox::clone_tree(AT_FDCWD, "/dev/null", MOUNT_ATTR_RDONLY);
-  return make_empty_folder();
+  if (empty) return own(open_tree(empty.get(), "", kCopyTree & ~AT_RECURSIVE), "copy a mask");
+  empty = TRY(make_empty_folder());
+  return duplicate(empty.get());
 }
 
 Result<Fd> read_only_copy(int target) { return sandbox::clone_tree(target, "", MOUNT_ATTR_RDONLY); }
@@ -77,11 +79,6 @@ Result<> hide_hosts_proc_and_sysfs(const std::string& root) {
 
 bool is_inside(const Mount& mount, const std::string& destination) {
   return mount.destination != destination && is_within(mount.destination, destination);
-}
-
-bool is_writable(int tree) {
-  struct statvfs info {};
-  return fstatvfs(tree, &info) == 0 && (info.f_flag & ST_RDONLY) == 0;
 }
 
 }  // namespace
@@ -156,7 +153,9 @@ Result<> Root::fill() {
 
 Result<> Root::seal() {
   TRY(context(cover(fd(), config_.read_only_paths, read_only_copy), "linux.readonlyPaths"));
-  TRY(context(cover(fd(), config_.masked_paths, make_mask), "linux.maskedPaths"));
+  Fd empty;
+  auto mask = [&](int target) { return make_mask(target, empty); };
+  TRY(context(cover(fd(), config_.masked_paths, mask), "linux.maskedPaths"));
   TRY(check_uncovered(fd()));
   if (read_only_dev_) TRY(context(make_read_only(read_only_dev_.get()), "/dev"));
   return config_.read_only_root ? context(make_read_only(fd()), "root.readonly") : Result<>();

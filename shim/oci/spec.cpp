@@ -134,10 +134,10 @@ Result<int> features_command(const Invocation& call) {
   features.texts("linux/namespaces", namespaces).texts("linux/capabilities", capabilities);
   for (const char* path : {"cgroup/v1", "cgroup/v2", "cgroup/systemd", "cgroup/systemdUser",
                            "cgroup/rdma", "seccomp/enabled", "apparmor/enabled", "selinux/enabled",
-                           "mountExtensions/idmap/enabled"}) {
+                           "mountExtensions/idmap/enabled", "netDevices/enabled"}) {
     features.flag(fmt::format("linux/{}", path), true);
   }
-  features.flag("linux/intelRdt/enabled", false).flag("linux/netDevices/enabled", false);
+  features.flag("linux/intelRdt/enabled", false);
   features.texts("linux/memoryPolicy/modes", names_of(kMemoryModes));
   features.texts("linux/memoryPolicy/flags", names_of(kMemoryFlags));
   features.texts("potentiallyUnsafeConfigAnnotations",

@@ -100,6 +100,22 @@ Test(namespaces, a_user_namespace_maps_ids_and_still_has_devices_and_private_sou
                "0\nbound\nchmod: /dev/null: Read-only file system\n7\n100000:200000\n");
 }
 
+Test(namespaces, an_interface_moves_in_with_its_global_addresses) {
+  Box box;
+  box.with_user_namespace().runs(
+      "ip -o address show up | grep -v ' lo \\|fe80' | awk '{print $2, $4}'");
+  const char* script = R"sh(export -f oci; unshare --net bash -c '
+    ip link add one type veth peer name two; ip address add 192.0.2.1/24 dev one
+    ip address add 2001:db8::1/64 dev one; ip address add 192.0.2.9/32 scope link dev one
+    oci run a || ip -o link show one | wc -l')sh";
+  box.patch(R"({"linux": {"netDevices": {"one": {"name": "in%d"}},
+    "sysctl": {"net.ipv4.conf.in0.forwarding": "1"}}})");
+  expect_equal(box.script(script), "in0 192.0.2.1/24\nin0 2001:db8::1/64\n");
+  box.patch(R"({"linux": {"netDevices": {"one": {"name": "lo"}}}})");
+  expect_equal(box.script(script),
+               "brood-oci: linux.netDevices.one: the container has an interface 'lo' already\n1\n");
+}
+
 Test(namespaces, those_of_another_container_can_be_joined) {
   Box box;
   box.with_user_namespace();

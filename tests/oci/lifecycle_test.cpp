@@ -76,6 +76,23 @@ Test(lifecycle, list_ps_and_features_print_json) {
   expect_contains(all.text("features/linux/memoryPolicy/modes"), "\"MPOL_BIND\"");
 }
 
+Test(lifecycle, ps_passes_options_to_ps_and_keeps_the_containers_lines) {
+  expect_equal(Box().script(R"sh(oci run -d --pid-file pid a
+    oci ps a -e -o comm,pid | sed "s/$(<pid)/N/" | xargs; oci ps a --format json | tr -d 0-9; oci ps a -e -o comm)sh"),
+               "COMMAND PID sleep N\n[]\nbrood-oci: ps prints no column PID with these options\n");
+}
+
+Test(lifecycle, a_pidfd_goes_to_the_socket_that_asks_for_it) {
+  Box box;
+  box.dir().write("engine.py", R"py(
+import os, signal, socket
+server = socket.socket(socket.AF_UNIX); server.bind("draft"); server.listen(); os.rename("draft", "pidfd")
+signal.pidfd_send_signal(socket.recv_fds(server.accept()[0], 100, 1)[1][0], signal.SIGKILL))py");
+  expect_equal(box.script(R"sh(timeout 60 python3 engine.py & await test -e pidfd
+    oci create --pidfd-socket pidfd a 2>/dev/null; wait $! && echo sent; await eval "! is a created")sh"),
+               "sent\n");
+}
+
 Test(lifecycle, exec_has_the_namespaces_cgroups_and_confinement_of_the_container) {
   Box box;
   box.dir().write("look", R"sh(
@@ -169,12 +186,12 @@ Test(hooks, a_poststart_that_fails_stops_the_container_from_version_1_3) {
                "brood-oci: warning: " + why + "0\nrunning\n");
 }
 
-Test(hooks, one_from_the_image_is_under_the_filter) {
+Test(hooks, one_from_the_image_has_the_payloads_filter_and_environment) {
   Box box;
   box.patch(
       R"({"linux": {"seccomp": {"defaultAction": "SCMP_ACT_ALLOW"}}, "hooks": {"startContainer": [
-    {"path": "/bin/sh", "args": ["sh", "-c", "grep Seccomp: /proc/self/status >/seen"]}]}})");
-  expect_equal(box.run("cat /seen"), "Seccomp:\t2\n");
+    {"path": "/bin/sh", "args": ["sh", "-c", "grep Seccomp: /proc/self/status >/seen; echo $HOME >>/seen"]}]}})");
+  expect_equal(box.run("cat /seen"), "Seccomp:\t2\n/\n");
 }
 
 Test(lifecycle, a_create_that_is_killed_at_any_moment_leaves_nothing_after_delete) {

@@ -72,9 +72,10 @@ Test(mounts, masked_paths_are_empty_and_read_only_ones_are_so) {
   Box box;
   box.dir().write("rootfs/secret", "x");
   box.dir().write("rootfs/secrets/one", "x");
+  box.dir().write("rootfs/more/one", "x");
   box.patch(
-      R"({"linux": {"maskedPaths": ["/secret", "/secrets", "/absent"], "readonlyPaths": ["/bin"]}})");
-  expect_equal(box.run("cat /secret; ls /secrets; touch /bin/x /secrets/x"),
+      R"({"linux": {"maskedPaths": ["/secret", "/secrets", "/absent", "/more"], "readonlyPaths": ["/bin"]}})");
+  expect_equal(box.run("cat /secret; ls /secrets; ls /more; touch /bin/x /secrets/x"),
                "touch: /bin/x: Read-only file system\ntouch: /secrets/x: Read-only file system\n");
 }
 
@@ -191,4 +192,42 @@ Test(user_namespace, may_have_a_higher_priority_and_a_domain_name_by_sysctl) {
     "linux": {"sysctl": {"kernel.domainname": "example"}}})");
   expect_equal(box.run("cut -d' ' -f19 /proc/1/stat; cat /proc/sys/kernel/domainname"),
                "-3\nexample\n");
+}
+
+Test(mounts, a_bind_may_copy_a_symlink_or_take_either_end_as_it_is) {
+  Box box;
+  box.dir().write("file", "bound\n");
+  box.dir().write("rootfs/target", "the image's\n");
+  box.add("/mounts", bind_mount("link", "/copied", "bind,copy-symlink"))
+      .add("/mounts", bind_mount("link", "/mounted", "bind,src-nofollow"))
+      .add("/mounts", bind_mount("file", "/link", "bind,dest-nofollow"));
+  box.runs("readlink /copied; readlink /mounted; cat /link /target");
+  expect_equal(
+      box.script("ln -s file link; ln -s target rootfs/link; oci run a >/dev/null; oci run a"),
+      "file\nfile\nbound\nthe image's\n");
+}
+
+Test(mounts, id_maps_may_be_in_the_option) {
+  Box box;
+  box.dir().write("data/file", "");
+  box.add("/mounts", bind_mount("data", "/d", "bind,idmap=uids=5-9-1#0-70-1;gids=0-80-1"));
+  expect_equal(box.run("stat -c %u:%g /d/file"), "70:80\n");
+  box.add("/mounts", bind_mount("data", "/e", "bind,idmap=uids=@0-1-1;gids=0-1-1"));
+  expect_contains(box.refusal(), "must be like idmap=uids=");
+}
+
+Test(user_namespace, may_bind_a_mount_without_those_beneath_it_unless_it_is_read_only) {
+  Box box;
+  box.dir().write("data/sub/under", "");
+  box.with_user_namespace().runs("ls /d/sub").add("/mounts", bind_mount("data", "/d", "bind"));
+  expect_equal(box.script(R"sh(mount --bind data data; mount -t tmpfs none data/sub; oci run a
+    mount -o remount,bind,ro data; oci run a 2>&1 | grep -o 'invalid argument')sh"),
+               "under\ninvalid argument\n");
+}
+
+Test(user_namespace, with_no_maps_has_the_caller_as_its_only_user) {
+  Box box;
+  box.add("/linux/namespaces", R"({"type": "user"})");
+  box.patch(R"({"mounts": [{"destination": "/proc", "type": "proc"}]})");
+  expect_equal(box.run("cat /proc/1/[ug]id_map | xargs"), "0 0 1 0 0 1\n");
 }

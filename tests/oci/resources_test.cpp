@@ -178,6 +178,7 @@ Test(resources, without_a_pid_namespace_survivors_are_still_found_and_killed) {
     is_empty() { [ "$(oci ps -f json a)" = "[]" ]; }
     oci run -d a; await is a stopped; oci ps a | tail -n +2 | wc -l
     oci kill --all a KILL; await is_empty; oci delete a
+    oci run -d a; await is a stopped; oci kill a KILL; await is_empty; oci delete a
     oci run a | cat; echo "the pipe has closed")sh"),
                "2\nthe pipe has closed\n");
 }
