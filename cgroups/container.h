@@ -61,9 +61,11 @@ struct ContainerGroup {
   Result<> set_mark() const;
   Result<bool> has_anothers_mark() const;
 
-  // All but the device rules. A setting that the host cannot enforce is an error.
-  Result<> set_limits(const Resources& resources) const;
-  // The same for each of `changes` in turn. If any part fails, the old values are put back.
+  // All but the device rules. A setting that the host cannot enforce is an error. Returns each file
+  // that was written, with its text.
+  Result<Resources::Pairs> set_limits(const Resources& resources) const;
+  // The same for each of `changes` in turn, and tells systemd. If any part fails, the old values
+  // are put back.
   Result<> update_limits(const std::vector<Resources>& changes) const;
   // For a container that manages cgroups of its own on v2: gives the group every controller that
   // can be had, and gives `owner` the files that the kernel means to be delegated.

@@ -120,9 +120,10 @@ class Limiter {
   }
 
   void report_to_systemd() {
-    if (outcome_ && !group_.unit.empty()) outcome_ = report_limits(group_, written_);
+    if (outcome_) outcome_ = report_limits(group_, written_);
   }
 
+  const Resources::Pairs& written() const { return written_; }
   const Result<>& outcome() const { return outcome_; }
 
  private:
@@ -367,15 +368,15 @@ Result<> ContainerGroup::update_limits(const std::vector<Resources>& changes) co
   return limiter.outcome();
 }
 
-Result<> ContainerGroup::set_limits(const Resources& resources) const {
+Result<Resources::Pairs> ContainerGroup::set_limits(const Resources& resources) const {
   Limiter limiter(*this, false);
   limit_all(limiter, *this, resources);
-  limiter.report_to_systemd();
   // Engines read these figures, and learn of kills for memory, whether or not there is a limit.
   for (const char* name : {"memory", "pids", "cpu", "io"}) {
     if (is_v2() && limiter.outcome()) limiter.count_with(name);
   }
-  return limiter.outcome();
+  TRY(Result<>(limiter.outcome()));
+  return limiter.written();
 }
 
 Result<> ContainerGroup::delegate(uid_t owner) const {

@@ -204,6 +204,7 @@ Result<Property> parse_property(std::string name, std::string_view text) {
 }
 
 Result<> report_limits(const ContainerGroup& group, const Resources::Pairs& written) {
+  if (group.unit.empty()) return {};
   Translator translator(group);
   for (const auto& [file, text] : written) TRY(translator.take(file, trim(text)));
   std::vector<Property> properties;

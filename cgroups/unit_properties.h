@@ -11,7 +11,8 @@ namespace brood::cgroups {
 Result<systemd::Property> parse_property(std::string name, std::string_view text);
 
 // Tells systemd what was `written` to the group's files. It would otherwise put its own values back
-// at its next reload, and anyone who asked it would hear of no limit.
+// at its next reload, and anyone who asked it would hear of no limit. The group must hold a
+// process, because on v1 systemd removes empty ones when it hears of a change.
 Result<> report_limits(const ContainerGroup& group, const Resources::Pairs& written);
 
 }  // namespace brood::cgroups

@@ -6,6 +6,7 @@
 #include "base/files.h"
 #include "base/paths.h"
 #include "base/text.h"
+#include "cgroups/unit_properties.h"
 #include "shim/oci/commands.h"
 #include "shim/oci/devices.h"
 #include "shim/oci/errands.h"
@@ -61,6 +62,7 @@ class Creation {
       TRY(child.proceed());
     }
     TRY(child.expect<message::Ready>());
+    TRY(cgroups::report_limits(group_, limits_));
 
     TRY(container_.save_process(child.pid()));
     TRY(announce(request_, child.pid(), "standard"));
@@ -167,7 +169,7 @@ class Creation {
     TRY(group_.set_mark());
     message::Proceed given;
     given.cgroups = TRY(admit(container_, child));
-    TRY(group_.set_limits(config_.resources));
+    limits_ = TRY(group_.set_limits(config_.resources));
     TRY(delegate_group(child.pid()));
     // Nobody else can set rules, nor make a node, nor open one that the host's modes forbid.
     if (is_host_root() && request_.cgroups != CgroupManager::kNone) {
@@ -181,6 +183,7 @@ class Creation {
   const Config& config_;
   Container& container_;
   cgroups::ContainerGroup& group_;
+  cgroups::Resources::Pairs limits_;  // as they were written
 };
 
 // systemd's socket activation: the descriptors are for the container's first process.
