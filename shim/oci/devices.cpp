@@ -62,7 +62,7 @@ Result<> bind_from_holder(int root, const Device& device, int holder) {
 
 enum class Made : uint8_t { kYes, kNotPermitted, kOtherFileIsThere };
 
-Result<Made> make_node(int folder, const Device& device) {
+Result<Made> make_node(int folder, const Device& device, const Config& config) {
   std::string name = name_of(device.path);
   if (mknodat(folder, name.c_str(), device.mode, device.number) == 0) {
     if (device.uid == 0 && device.gid == 0) return Made::kYes;
@@ -72,18 +72,17 @@ Result<Made> make_node(int folder, const Device& device) {
   }
   if (errno == EPERM) return Made::kNotPermitted;  // as in any user namespace
   if (errno != EEXIST) return fail_errno("mknod");
-  if (is_device(folder, name, AT_SYMLINK_NOFOLLOW, device)) return Made::kYes;
-  // What the configuration has mounted there takes the node's place.
-  struct statx info {};
-  TRY(check(statx(folder, name.c_str(), AT_SYMLINK_NOFOLLOW, 0, &info), "stat"));
-  return (info.stx_attributes & STATX_ATTR_MOUNT_ROOT) != 0 ? Made::kYes : Made::kOtherFileIsThere;
+  // A mount takes the node's place, unless only a symlink of the image's led it there.
+  bool stays = is_device(folder, name, AT_SYMLINK_NOFOLLOW, device) ||
+               std::ranges::count(config.mounts, device.path, &Mount::destination) > 0;
+  return stays ? Made::kYes : Made::kOtherFileIsThere;
 }
 
 Result<> make_listed_device(int root, const Config& config, size_t index,
                             const RuntimeChannel& runtime) {
   const Device& device = config.devices[index];
   Fd folder = TRY(sandbox::make_in_root(root, parent_of(device.path), sandbox::Node::kFolder));
-  Made made = TRY(make_node(folder.get(), device));
+  Made made = TRY(make_node(folder.get(), device, config));
   if (made == Made::kOtherFileIsThere) return fail("another file is there already");
   // A bind of /dev/ptmx would not find its terminals. The usual symlink does.
   if (made == Made::kYes || device.path == "/dev/ptmx") return {};
@@ -125,7 +124,8 @@ Result<> populate_dev(int root, const Config& config, const RuntimeChannel& runt
   for (const Standard& standard : kStandard) {
     if (std::ranges::count(config.devices, standard.path, &Device::path) > 0) continue;
     Device device{standard.path, S_IFCHR | 0666, makedev(standard.major, standard.minor)};
-    if (TRY(context(make_node(dev.get(), device), "{}", device.path)) == Made::kYes) continue;
+    if (TRY(context(make_node(dev.get(), device, config), "{}", device.path)) == Made::kYes)
+      continue;
     TRY(context(bind_from_host(root, device), "{}", device.path));
   }
   for (const auto& [name, target] : kSymlinks) {

@@ -110,9 +110,10 @@ Test(mounts, a_bind_takes_the_place_of_a_device_node) {
   box.add("/linux/devices", R"({"path": "/dev/listed", "type": "c", "major": 1, "minor": 3})");
   box.add("/mounts", bind_mount("/dev/urandom", "/dev/random", "bind"))
       .add("/mounts", bind_mount("file", "/dev/listed", "bind"));
-  const char* look = "stat -c %t:%T /dev/random; cat /dev/listed";
-  expect_equal(box.run(look), "1:9\nplain\n");
-  expect_equal(box.with_user_namespace().run(look), "1:9\nplain\n");
+  box.add("/mounts", bind_mount("file", "/link", "bind")).script("ln -s /dev/null rootfs/link");
+  const char* look = "stat -c %t:%T /dev/random /dev/null; cat /dev/listed";
+  expect_equal(box.run(look), "1:9\n1:3\nplain\n");
+  expect_equal(box.with_user_namespace().run(look), "1:9\n1:3\nplain\n");
 }
 
 Test(user_namespace, reaches_a_root_and_sources_in_anothers_private_folder) {
