@@ -7,7 +7,8 @@ namespace brood::test {
 
 Test(programs, the_job_has_an_account_a_home_and_a_host_name_that_resolves) {
   Site site;
-  site.sh("whoami; id -gn; touch ~/a ./b /var/tmp/c; getent hosts $(hostname) | wc -l", {"--tenant", "acme"})
+  site.sh("whoami; id -gn; touch ~/a ./b /var/tmp/c; getent hosts $(hostname) | wc -l",
+          {"--tenant", "acme"})
       .prints("acme\nacme\n1\n");
   site.sh("whoami; id -u root", {"--tenant", "root"}).prints("tenant-root\n0\n");
 }
