@@ -202,6 +202,21 @@ shown.read(3))",
   expect_contains(site.log(), "preload reader: warning: jobs will find " + site.path("hidden"));
 }
 
+Test(python_preload, a_database_that_is_open_for_reading_stays_so_if_the_job_can_see_it) {
+  Comparison site;
+  shell(fmt::format(
+      R"sh(cd {} && {} -c "import sqlite3; sqlite3.connect('work/db').execute('create table t as select 7')" && cp work/db db)sh",
+      site.path(), kPython));
+  site.install("tables", R"(
+import sqlite3
+shown, hidden = (sqlite3.connect(f"file:{name}?mode=ro", uri=True) for name in ("work/db", "db")))");
+  site.preload("tables", {}, fmt::format("  bind {0}:{0}", site.path("work")));
+  Job job = site.warm(R"(from tables import *
+print(*shown.execute("select * from t")); hidden.execute("select 1"))");
+  expect_equal(job.out, "(7,)\n");
+  expect_contains(job.err, "closed database");
+}
+
 Test(python_preload, the_time_zone_that_a_preload_set_stays) {
   Comparison site;
   site.install("zoned", "import os, time; os.environ['TZ'] = 'JST-9'; time.tzset()");

@@ -70,6 +70,8 @@ Test(python_start, common_flags_and_variables_apply_warm) {
       with({"-I"}, {"PYTHONPATH=/work/lib"}),
       with({"-Werror::UserWarning", "-W", "ignore", "-Wnonsense"}, {"PYTHONWARNINGS=once,module"}),
       with({}, {"PYTHONUNBUFFERED=yes", "PYTHONDONTWRITEBYTECODE=1", "PYTHONNOUSERSITE=0"}),
+      with({},
+           {"PYTHONHASHSEED=random", "PYTHONOPTIMIZE=0", "PYTHON_VERSION=3", "PYTHONSTARTUP=a"}),
       with({}, {"PYTHONIOENCODING=latin1"}),
       with({}, {"PYTHONIOENCODING=:replace"}),
       with({}, {"PYTHONPATH=/work/lib:relative::/work/lib/"}),

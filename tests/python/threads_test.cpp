@@ -91,14 +91,31 @@ late = pool.submit(time.sleep, 0.2)
   site.same_code({"import pooled; print(pooled.work(), pooled.late.result())"});
 }
 
-Test(python_threads, a_job_gets_an_event_loop_of_its_own) {
+Test(python_threads, a_loop_a_queue_and_an_unused_process_pool_work_in_jobs) {
   Comparison site;
-  site.install("looped", "import asyncio; asyncio.set_event_loop(asyncio.new_event_loop())");
-  site.preload("looped");
-  site.warm(site.is_at_least(12) ? "import asyncio; print(asyncio.run(asyncio.sleep(0.01, 1)))"
-                                 : "from asyncio import *\n"
-                                   "print(get_event_loop().run_until_complete(sleep(0.01, 1)))")
-      .prints("1\n");
+  site.install("made", R"(
+import asyncio, concurrent.futures, multiprocessing
+asyncio.set_event_loop(loop := asyncio.new_event_loop())
+def wait(): return loop.run_until_complete(asyncio.to_thread(abs, -1))
+wait()
+queue, pool = multiprocessing.Queue(), concurrent.futures.ProcessPoolExecutor(1)
+)");
+  site.preload("made");
+  std::string code = R"(
+from made import *
+print(wait(), asyncio.get_event_loop() is loop, queue.empty(), pool.submit(abs, -2).result())
+queue.put(3); print(queue.get()); queue.put("for nobody"))";
+  for (int i = 0; i < 2; ++i) site.warm(code).prints("1 True True 2\n3\n");
+  expect_equal(site.log().find("arning"), std::string::npos);
+}
+
+Test(python_threads, a_process_pool_that_is_still_open_is_refused) {
+  Comparison site;
+  site.install("pooled",
+               "import multiprocessing; pool = multiprocessing.get_context('fork').Pool(1)");
+  expect_contains(site.serve_fails(fmt::format("zygote py python {}\npreload pooled",
+                                               site.path("venv/bin/python"))),
+                  "is still running in multiprocessing");
 }
 
 Test(python_threads, process_pools_and_locks_that_the_preload_used_work_in_jobs) {

@@ -9,7 +9,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any, Callable
 
-STANDARD = ("random", "threading", "logging", "concurrent.futures.thread")
+STANDARD = ("random", "threading", "logging", "concurrent.futures.thread", "asyncio.events")
 
 
 class ForkHooks:

@@ -9,6 +9,7 @@ import os
 import sys
 
 from . import pools
+from .channels import EventLoops, Pipes
 from .leftovers import attempt, find_instances
 
 TYPE_CHECKING = False
@@ -27,7 +28,7 @@ class Known:
                  start: Step | None = None, dispensable_threads: bool = False) -> None:
         self.settle = settle  # in the zygote, after preloading
         self.renew = renew  # in each spare, which can keep no thread and no file
-        self.start = start  # in each job
+        self.start = start  # in each job, and in a child zygote before it preloads
         self.dispensable_threads = dispensable_threads  # a fork does well without those it starts
 
 
@@ -47,11 +48,6 @@ def renew_process(process: Any) -> None:
     process._current_process.authkey = os.urandom(32)
     process._current_process._config.pop("tempdir", None)
     process._children.clear()
-
-
-def forget_event_loop(events: Any) -> None:
-    policy = events._event_loop_policy
-    policy._local = type(policy._local)()
 
 
 class RustClosure:
@@ -111,7 +107,7 @@ class DuckDB:
             duckdb.set_default_connection(duckdb.default_connection().cursor())
 
 
-DUCKDB = DuckDB()
+DUCKDB, LOOPS, PIPES = DuckDB(), EventLoops(), Pipes()
 
 # In order: a pool is stopped before the processes that look after it.
 KNOWN = {
@@ -119,12 +115,13 @@ KNOWN = {
     "uuid": Known(settle=forgets("_node")),
     "platform": Known(settle=forgets("_uname_cache")),
     "threading": Known(renew=lambda threading: threading.main_thread()._set_native_id()),
-    "asyncio.events": Known(settle=forget_event_loop),
+    "asyncio.selector_events": Known(settle=LOOPS.settle, start=LOOPS.start),
     "joblib.externals.loky.reusable_executor": Known(settle=pools.stop_reusable_executor),
     "joblib.externals.loky.backend.resource_tracker": Known(settle=pools.stop_resource_tracker),
     "multiprocessing.synchronize": Known(settle=pools.unlink_semaphores),
     "multiprocessing.forkserver": Known(settle=pools.stop_fork_server),
     "multiprocessing.resource_tracker": Known(settle=pools.stop_resource_tracker),
+    "multiprocessing.connection": Known(settle=PIPES.settle, start=PIPES.start),
     "multiprocessing.process": Known(renew=renew_process),
     "django.core.mail.utils": Known(settle=lambda utils: vars(utils.DNS_NAME).clear()),
     "duckdb": Known(settle=DUCKDB.settle, start=DUCKDB.start),

@@ -45,7 +45,8 @@ def find_instances(kind: type) -> list[Any]:
     """Also of a type that is hidden from the collector, as a dict of such objects may be."""
     held = gc.get_referents(*gc.get_objects())
     held += gc.get_referents(*[thing for thing in held if not gc.is_tracked(thing)])
-    return list({id(thing): thing for thing in held if type(thing) is kind}.values())
+    kinds = {found for found in set(map(type, held)) if kind in found.__mro__}
+    return list({id(thing): thing for thing in held if type(thing) in kinds}.values())
 
 
 def warn_of_closing(descriptor: int | None) -> None:
@@ -68,7 +69,8 @@ class Objects:
         self._immortal: list[object] = []
         self._mortal: list[ref[Any]] = []
         self._writers: list[ref[Any]] = []
-        self._readers: dict[int, tuple[io.FileIO, tuple[int, int]]] = {}  # by their descriptors
+        # By descriptor: the files or databases that may be reading from it, and what it is open on.
+        self._readers: dict[int, tuple[list[Any], tuple[int, int]]] = {}
 
     def settle(self, objects: list[Any]) -> None:
         # Not by isinstance, which would wake a proxy.
@@ -104,15 +106,16 @@ class Objects:
 
     def close_lost_readers(self) -> None:
         """In the job, which has opened again those read-only files that it can see."""
-        for number, (stream, identity) in self._readers.items():
+        for number, (readers, identity) in self._readers.items():
             found = attempt(lambda: identity_of(number))
-            if found is None:
-                attempt(stream.close)
-            elif found != identity:  # a service's socket has that number
-                spare = os.dup(number)
-                stream.close()
-                os.dup2(spare, number)
-                os.close(spare)
+            if found == identity:
+                continue
+            kept = found and os.dup(number)  # a service's socket has that number
+            for reader in readers:
+                attempt(reader.close)
+            if kept:
+                os.dup2(kept, number)
+                os.close(kept)
         self._readers.clear()
 
     def has_last_words(self) -> bool:
@@ -142,7 +145,7 @@ class Objects:
     def _settle_file(self, stream: io.FileIO, number: int) -> None:
         identity = attempt(lambda: identity_of(number))
         if identity and not stream.writable() and stream.closefd:
-            self._readers[number] = (stream, identity)
+            self._readers[number] = ([stream], identity)
             return
         if stream.closefd:
             warn_of_closing(number)
@@ -159,11 +162,20 @@ class Objects:
             elif mapping in kinds:
                 self._immortal.append(thing)  # its memory stays valid
             elif database in kinds:
-                files = attempt(lambda: [row[2] for row in thing.execute("pragma database_list")])
-                if any(files or ()):
-                    _native.warn(f"jobs will find the database {max(files)} closed; connect to "
-                                 "it in the job")
-                    attempt(thing.close)
+                attempt(lambda: self._settle_database(thing))
+
+    def _settle_database(self, connection: Any) -> None:
+        files = {row[2] for row in connection.execute("pragma database_list")} - {""}
+        numbers = [int(name) for name in open_descriptors()
+                   if os.readlink(f"/proc/self/fd/{name}") in files]
+        # The kernel shows a descriptor's mode as that of its link.
+        if any(os.lstat(f"/proc/self/fd/{number}").st_mode & 0o200 for number in numbers):
+            _native.warn(f"jobs will find the database {max(files)} closed; connect to it in the "
+                         "job, or read-only")
+            connection.close()
+            return
+        for number in numbers:
+            self._readers.setdefault(number, ([], identity_of(number)))[0].append(connection)
 
     @staticmethod
     def _disown_temporary_files(closers: list[Any]) -> None:

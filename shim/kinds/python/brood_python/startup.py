@@ -17,6 +17,13 @@ HAS_SAFE_PATH = hasattr(sys.flags, "safe_path")
 ADJUSTABLE_LETTERS = "uBEIsq" + "P" * HAS_SAFE_PATH
 # Read by the interpreter, the loader or libc, before any Python code runs.
 EARLY_VARIABLES = (b"PYTHON", b"_PYTHON", b"__PYVENV", b"LD_", b"MALLOC_", b"GLIBC_", b"LOCPATH")
+# These are read later, or only by a prompt, or are an image's notes on what it holds.
+LATE_VARIABLES = (b"PYTHONASYNCIODEBUG", b"PYTHONBREAKPOINT", b"PYTHONSTARTUP", b"PYTHON_COLORS",
+                  b"PYTHON_BASIC_REPL", b"PYTHON_HISTORY", b"PYTHON_VERSION", b"PYTHON_SHA256",
+                  b"PYTHON_PIP_", b"PYTHON_GET_PIP_", b"PYTHON_SETUPTOOLS_")
+# These say what holds anyway.
+DEFAULTS = {b"PYTHONHASHSEED": b"random", b"PYTHONOPTIMIZE": b"0",
+            b"PYTHONUTF8": b"1" if sys.hexversion >= 0x030F0000 else b""}
 ADDITIONS = ("buffering", "PYTHONIOENCODING", "PYTHONPATH", "warning options", "user site setting")
 LOCALE_IN_USE = os.fsencode(_locale.setlocale(_locale.LC_CTYPE))
 # Places in sys.flags.
@@ -38,6 +45,7 @@ class Startup:
         ignores_variables = isolated or "E" in letters
         variables = {name: value for name, value in environment.items()
                      if value and name.startswith(EARLY_VARIABLES)
+                     and not name.startswith(LATE_VARIABLES) and value != DEFAULTS.get(name)
                      and not (ignores_variables and name.startswith(b"PYTHON"))}
 
         def text(name: bytes) -> str:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from types import FrameType
     from typing import Any
 
+STANDARD_POOLS = {"asyncio", "concurrent", "multiprocessing"}  # whose hooks restart nothing
 EXITING = 0.5  # seconds, for threads that a before-fork hook has told to end
 
 
@@ -59,7 +60,7 @@ class Threads:
             thread, package = named.get(ident), package_of(frame)
             # A library with an after_in_child hook has thought of forks, and starts its own.
             is_dispensable = (has_dispensable_threads(package)
-                              or package in self._fork_hooks.packages - {"asyncio"})
+                              or package in self._fork_hooks.packages - STANDARD_POOLS)
             _native.describe_thread(getattr(thread, "native_id", None) or kernel_id(ident),
                                     getattr(thread, "name", "unnamed"), package, is_dispensable)
             if thread is not None and not is_dispensable:

@@ -76,6 +76,7 @@ class Zygote:
         """In a child zygote, which is a fork of one that has settled."""
         self._objects.note_own_descriptors()
         self._threads.forget_inherited()
+        self._known_modules.start()
         self._fork_hooks.watch()
         self.preload()
         self._excepthook = sys.excepthook
