@@ -209,7 +209,20 @@ void Forker::on_forked_child() {
   wait_until_readable(predecessor_.get(), -1);
   predecessor_.reset();
   is_successor_ = true;
+  check_successor();
   serve_();
+}
+
+// A library that was loaded before this one has already run its handler here, once for all jobs.
+void Forker::check_successor() {
+  shared_memory_ = {};
+  survey_shared_memory();
+  if (!has_one_thread()) {
+    unclean_ = {
+        "a library that was loaded before Brood's starts a thread in each fork; preload "
+        "it, or name it before -lbrood-zygote when you link"};
+  }
+  if (unclean_) owner_.refuse(*unclean_);
 }
 
 // Returns whether the mappings have changed.

@@ -3,7 +3,7 @@
 // A fork has one thread, and inherits every lock that the others held. So a zygote that is alone
 // after its fork handlers simply calls fork() for each child. One that is not forks only once, at a
 // moment when its other threads all sleep, and exits. That fork is its successor. It stays inside
-// fork(), before any library's handler has run there, and copies itself for each child. A child
+// fork(), before any preloaded library's handler has run, and copies itself for each child. A child
 // then returns from fork() as if the first process had just made it.
 //
 // That also holds back handlers that start threads, open files or set variables, none of which a
@@ -39,7 +39,8 @@ class Forker {
 
   // Forks once for a trial, and refuses threads that jobs might miss, unless `leaves_threads`.
   Result<> try_out(bool leaves_threads);
-  bool needs_successor() const { return !left_behind_.empty() || holds_handlers_back(); }
+  bool leaves_threads_behind() const { return !left_behind_.empty(); }
+  bool needs_successor() const { return leaves_threads_behind() || holds_handlers_back(); }
   bool holds_handlers_back() const { return trial_.does_what_spares_undo; }
   // The descriptors that the fork handlers do not see to themselves.
   const std::vector<int>& untended_descriptors() const { return trial_.untended_descriptors; }
@@ -73,6 +74,7 @@ class Forker {
   Trial look_at_trial() const;
   void judge_threads(bool leaves_threads);
   std::vector<Thread> look_at_left_behind() const;
+  void check_successor();
   bool survey_shared_memory();
   void copy_shared_memory() const;
   void leave_pid_namespace() const;

@@ -15,6 +15,7 @@
 #include "shim/sandbox/mounts.h"
 #include "shim/zygote/execute.h"
 #include "shim/zygote/guardian_messages.h"
+#include "shim/zygote/home.h"
 #include "shim/zygote/spare.h"
 #include "shim/zygote/surroundings.h"
 
@@ -156,7 +157,8 @@ class Guardian {
   bool overflowed_ = false;
 };
 
-Result<const brood_job*> guard(DaemonChannel& daemon, sandbox::Specialization& service) {
+Result<const brood_job*> guard(DaemonChannel& daemon, sandbox::Specialization& service,
+                               bool has_home) {
   TRY(close_other_descriptors({daemon.fd()}));
   setsid();  // fails only if it has a session of its own already
   sigset_t all;
@@ -166,6 +168,7 @@ Result<const brood_job*> guard(DaemonChannel& daemon, sandbox::Specialization& s
   TRY(sandbox::set_effective(sandbox::kAllCapabilities));
 
   message::Guard order = TRY(daemon.expect<message::Guard>());
+  if (has_home) TRY(leave_home());
   if (order.surroundings.own_pids) TRY(start_pid_namespace());
   // Not fork(): a zygote's fork handlers have run once for this service already.
   pid_t pid = TRY(check(_Fork(), "fork"));
@@ -186,9 +189,9 @@ Result<const brood_job*> guard(DaemonChannel& daemon, sandbox::Specialization& s
 
 }  // namespace
 
-const brood_job* guard_service(Fd channel, sandbox::Specialization& specialization) {
+const brood_job* guard_service(Fd channel, sandbox::Specialization& specialization, bool has_home) {
   DaemonChannel daemon(std::move(channel));
-  Result<const brood_job*> job = guard(daemon, specialization);
+  Result<const brood_job*> job = guard(daemon, specialization, has_home);
   if (job) return *job;
   (void)daemon.send(message::Failed{job.error().message});
   _exit(1);

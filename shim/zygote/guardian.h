@@ -13,6 +13,7 @@
 namespace brood::zygote {
 
 // Returns only in the service, once that is specialized, and only if it executes no program.
-const brood_job* guard_service(Fd channel, sandbox::Specialization& specialization);
+const brood_job* guard_service(Fd channel, sandbox::Specialization& specialization,
+                               bool has_home = false);
 
 }  // namespace brood::zygote

@@ -88,6 +88,12 @@ Result<> copy_home() {
   return {};
 }
 
+Result<> leave_home() {
+  TRY(sandbox::unshare_mounts());
+  TRY(check(umount2(parent_of(kZygoteHome).c_str(), MNT_DETACH), "leave the zygote's home"));
+  return {};
+}
+
 HomeContents HomeContents::read(const std::string& home) {
   HomeContents contents;
   struct stat info {};

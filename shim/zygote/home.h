@@ -18,6 +18,9 @@ namespace brood::zygote {
 Result<> make_home(uid_t owner);
 // In a child zygote: gives it a copy of its parent's home, in a new mount namespace.
 Result<> copy_home();
+// In a service, which sees the host's files as they are: takes the home out of a new mount
+// namespace.
+Result<> leave_home();
 
 class HomeContents {
  public:

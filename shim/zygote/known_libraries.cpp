@@ -10,6 +10,8 @@
 #include <vector>
 
 #include "base/paths.h"
+#include "base/process.h"
+#include "base/text.h"
 
 namespace brood::zygote {
 namespace {
@@ -19,10 +21,14 @@ namespace {
 constexpr KnownThread kThreads[] = {
     // An allocator's, which gives memory back in the background.
     {"", "jemalloc_bg_thd", ""},
+    // With these settings they would wait for their pools.
+    {"libomp", "", "a job would wait for it for ever; call OpenMP only from the preload's main thread",
+     "kmp_init_at_fork=false"},
+    {"tokenizers", "", "a job would wait for it for ever; leave TOKENIZERS_PARALLELISM unset",
+     "tokenizers_parallelism=true"},
     // These notice a fork, and make their pools anew.
     {"libarrow", "", ""},
     {"libomp", "", ""},
-    {"libiomp5", "", ""},
     {"numexpr", "", ""},
     // These do without their pools, on one thread.
     {"onnxruntime", "", ""},
@@ -49,6 +55,9 @@ struct KnownFunction {
 
 constexpr KnownFunction kFunctions[] = {
     {KnownFunction::kBeforeForking, "libgomp", "omp_pause_resource_all", 1},  // softly
+    // scikit-learn tells these two not to notice a fork. Only a hard pause ends their threads.
+    {KnownFunction::kBeforeForking, "libomp", "omp_pause_resource_all", 2},
+    {KnownFunction::kBeforeForking, "libiomp5", "omp_pause_resource_all", 2},
     {KnownFunction::kInFork, "sqlite", "sqlite3_randomness", 0},  // asking for no bytes resets it
 };
 
@@ -77,6 +86,11 @@ std::vector<std::string> loaded_files() {
   return files;
 }
 
+bool is_set(std::string_view setting) {
+  return std::ranges::any_of(
+      own_environment(), [&](const std::string& entry) { return lower_case(entry) == setting; });
+}
+
 void call_found(KnownFunction::When when) {
   for (const Found& found : found_functions()) {
     if (found.known->when == when) found.function(found.known->argument, nullptr);
@@ -93,7 +107,8 @@ void set_known_variables() {
 
 const KnownThread* find_known_thread(std::string_view library, std::string_view name) {
   const KnownThread* found = std::ranges::find_if(kThreads, [&](const KnownThread& known) {
-    return library.find(known.library) != std::string_view::npos && name.starts_with(known.name);
+    return library.find(known.library) != std::string_view::npos && name.starts_with(known.name) &&
+           (known.only_with.empty() || is_set(known.only_with));
   });
   return found == std::end(kThreads) ? nullptr : found;
 }

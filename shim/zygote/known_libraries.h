@@ -7,9 +7,10 @@
 namespace brood::zygote {
 
 struct KnownThread {
-  std::string_view library;  // a part of the name of its package or file, or empty for any
-  std::string_view name;     // how its name begins, or empty for any
-  std::string_view remedy;   // empty if a fork does well without it
+  std::string_view library;    // a part of the name of its package or file, or empty for any
+  std::string_view name;       // how its name begins, or empty for any
+  std::string_view remedy;     // empty if a fork does well without it
+  std::string_view only_with;  // if not empty, the "name=value" that it holds for, in lower case
 };
 
 // Before preloading: sets what libraries need to be told if they are to survive a fork.

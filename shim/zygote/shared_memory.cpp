@@ -42,6 +42,12 @@ SharedMapping parse_heading(std::string_view heading) {
   return mapping;
 }
 
+bool is_still_mapped(const SharedMapping& mapping) {
+  std::string link =
+      fmt::format("/proc/self/map_files/{:x}-{:x}", mapping.start, mapping.start + mapping.size);
+  return faccessat(AT_FDCWD, link.c_str(), F_OK, AT_SYMLINK_NOFOLLOW) == 0;
+}
+
 // The kernel does the reading, and stops where the mapping reaches past the end of its file.
 Result<> copy_into(int file, const SharedMapping& mapping) {
   auto* start = reinterpret_cast<char*>(mapping.start);
@@ -81,7 +87,7 @@ Result<bool> SharedMemory::survey() {
   char text[32] = {};
   TRY(check(pread(statm_.get(), text, sizeof text - 1, 0), "read /proc/self/statm"));
   std::string size(split(text, ' ')[0]);
-  if (size == surveyed_size_) return false;
+  if (size == surveyed_size_ && std::ranges::all_of(mappings_, is_still_mapped)) return false;
   surveyed_size_ = size;
   std::vector<SharedMapping> before = std::exchange(mappings_, TRY(shared_mappings()));
   return before != mappings_;

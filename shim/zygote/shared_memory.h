@@ -30,8 +30,8 @@ class SharedMemory {
   // Each spare pays for a copy, in time and in memory.
   static constexpr size_t kMostBytes = 64 << 20;
 
-  // Looks again if the size of the address space has changed, and returns whether the mappings
-  // have.
+  // Looks again if the size of the address space has changed or a mapping has gone, and returns
+  // whether the mappings have changed.
   Result<bool> survey();
   // Null if all of them can be copied.
   const SharedMapping* first_that_cannot_be_copied() const;

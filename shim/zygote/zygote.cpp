@@ -121,8 +121,10 @@ const brood_job* Zygote::serve(const brood_zygote_hooks& hooks) {
   Result<const brood_job*> job = fork_on_demand(hooks);
   if (!job) fail(job.error().message);
   if (*job == nullptr) return nullptr;
-  finish_hand_over(*job_, hooks.check_job ? hooks.check_job(hooks.context, *job) : nullptr);
-  return *job;
+  payload_ = **job;
+  payload_.lacks_threads = static_cast<int>(has_left_threads_);
+  finish_hand_over(*job_, hooks.check_job ? hooks.check_job(hooks.context, &payload_) : nullptr);
+  return &payload_;
 }
 
 Result<const brood_job*> Zygote::fork_on_demand(const brood_zygote_hooks& hooks) {
@@ -134,6 +136,7 @@ Result<const brood_job*> Zygote::fork_on_demand(const brood_zygote_hooks& hooks)
     bequest_.keep_only(forker_->untended_descriptors());
   }
   preloaded_.losses = bequest_.losses(cleanliness_);
+  has_left_threads_ |= forker_->leaves_threads_behind();
   if (forker_->needs_successor()) return serve_through_successor(hooks);
   return carry_out(TRY(take_orders()));
 }
@@ -220,7 +223,8 @@ Result<const brood_job*> Zygote::carry_out(message::ToZygote order) {
     if (forker_->holds_handlers_back()) hold_places(bequest_.open_files());
   };
   if (spare == nullptr) {
-    return guard_service(std::move(std::get<message::ForkGuardian>(order).channel), *job_);
+    return guard_service(std::move(std::get<message::ForkGuardian>(order).channel), *job_,
+                         welcome_.home == sandbox::kZygoteHome);
   }
   spare->keeper.release();  // a spare closes descriptors by number
   const brood_job* payload = become_job(std::move(spare->channel), *job_);

@@ -67,6 +67,8 @@ class Zygote final : Forker::Owner {
   Cleanliness cleanliness_;
   Bequest bequest_;
   message::Preloaded preloaded_;
+  bool has_left_threads_ = false;  // it, or a zygote that it is a fork of
+  brood_job payload_{};
 
   // A job destroys none of this, and closes descriptors behind the backs of their owners.
   Forker* forker_ = nullptr;

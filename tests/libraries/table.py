@@ -98,7 +98,9 @@ def draw(): return numpy.random.random()""", "draw(); return total(numpy.ones(10
         return len(redis.Redis(unix_socket_path="/nonexistent").pipeline().set("a", 1))""",
             package="redis-py"),
     # ---- Machine learning ----
-    Library("scikit-learn", "import numpy, sklearn.cluster, sklearn.model_selection, sklearn.tree",
+    # It sets this variable itself, but here numpy would have started OpenMP by then.
+    Library("scikit-learn", "import os; os.environ['KMP_INIT_AT_FORK'] = 'FALSE'\n"
+            "import numpy, sklearn.cluster, sklearn.model_selection, sklearn.tree",
             POINTS + "tree = sklearn.tree.DecisionTreeClassifier(random_state=0)\n"
             "return (len(set(sklearn.cluster.KMeans(2, random_state=0).fit_predict(x))),\n"
             "        sklearn.model_selection.cross_val_score(tree, x, y, n_jobs=2).round(2))"),
@@ -189,5 +191,17 @@ urlpatterns = [django.urls.path("", lambda request: django.http.HttpResponse(tim
             "from cryptography.fernet import Fernet\nbox = Fernet(Fernet.generate_key())",
             "return box.decrypt(box.encrypt(b'a'))", fresh="box.encrypt(b'a')[12:32]"),
     Library("lxml", "import lxml.etree", "return lxml.etree.XML('<a><b/></a>').xpath('count(b)')"),
+    Library("sentry-sdk", """import sentry_sdk, sentry_sdk.transport
+sent = []
+class Transport(sentry_sdk.transport.HttpTransport):
+    def _send_request(self, *arguments, **options): sent.append(1)
+sentry_sdk.init("http://key@127.0.0.1:9/1", transport=Transport, auto_enabling_integrations=False)
+""", "sent.clear(); sentry_sdk.capture_message('a'); sentry_sdk.flush(20); return bool(sent)"),
+    Library("opentelemetry-sdk", """from opentelemetry.sdk.trace import TracerProvider, export
+from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanExporter
+provider, spans = TracerProvider(), InMemorySpanExporter()
+provider.add_span_processor(export.BatchSpanProcessor(spans))""", """
+        spans.clear(); provider.get_tracer("a").start_span("b").end(); provider.force_flush()
+        return len(spans.get_finished_spans())"""),
     Library("tqdm", "import tqdm", "return sum(tqdm.tqdm(range(3)))"),
 ]

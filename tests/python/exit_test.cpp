@@ -168,6 +168,40 @@ else:
   site.same_code(programs);
 }
 
+Test(python_exit, a_daemon_thread_or_a_freeze_loses_no_file) {
+  Comparison site;
+  site.install("late", "out = open(1, 'w', closefd=False); out.write('kept')");
+  site.preload("threading");
+  site.same_code({R"(
+import late, threading
+def wait(): threading.Event().wait()
+threading.Thread(target=wait, daemon=True).start())"});
+  site.warm(
+          "import gc, os\ndef f(): pass\nout = open(os.dup(1), 'w'); out.write('kept'); "
+          "gc.freeze()")
+      .prints("kept");
+}
+
+Test(python_exit, preloaded_c_libraries_end_in_order_where_the_job_may_need_it) {
+  Comparison site;
+  site.plugin("work/liblog.so", R"(#include <stdio.h>
+static const char* last = "nothing";
+void note(const char* text) { last = text; }
+__attribute__((destructor)) static void write_out(void) { puts(last); })");
+  site.write("work/app.c", R"(void note(const char* text);
+__attribute__((destructor)) static void end(void) { note("the last words"); })");
+  shell(
+      fmt::format("cd {} && cc -shared -fPIC liblog.so.c -Wl,-soname,liblog.so -o liblog.so && "
+                  "cc -shared -fPIC app.c -L. -llog -o libapp.so",
+                  site.path("work")));
+  site.install("logged", R"(import ctypes, os
+log = ctypes.CDLL(("/" if os.path.exists("/work/app.c") else "") + "work/liblog.so"))");
+  site.preload("logged");
+  site.same_code({"from logged import *; ctypes.CDLL('/work/libapp.so')",
+                  "from logged import *; os.open('/dev/null', os.O_RDONLY)",
+                  "from logged import *; ctypes.CDLL(None).exit(3)"});
+}
+
 Test(python_exit, the_exit_handlers_of_c_libraries_run) {
   Comparison site;
   site.plugin("work/libbye.so", R"(

@@ -42,6 +42,19 @@ __attribute__((constructor)) static void load(void) { pthread_t t; pthread_creat
   for (int i = 0; i < 3; ++i) site.run({"p.so"}, kZygote).prints("b b 0");
 }
 
+Test(clean_zygote, shared_memory_that_is_replaced_between_forks_is_copied_too) {
+  Site site;
+  serve_plugin(site, R"(
+static char* memory;
+void brood_in_parent(void) {
+  char* old = memory;
+  memory = mmap(0, 4096, 3, MAP_SHARED | MAP_ANON, -1, 0);
+  if (old) munmap(old, 4096);
+}
+int brood_main(int argc, char** argv) { return ++*memory; })");
+  for (int i = 0; i < 5; ++i) site.run({"p.so"}, kZygote).ends("exit", 1);
+}
+
 Test(clean_zygote, other_shared_memory_that_is_or_could_be_writable_is_refused_by_name) {
   Site site;
   expect_contains(refusal_of(site, R"(
@@ -173,6 +186,16 @@ Test(home, a_preload_still_sees_the_hosts_var) {
   Site site;
   serve_plugin(site, "#define SCRIPT \"ls -d /var/lib/* /var/run/ >~/seen\"\n" + kUsesItsHome);
   site.run({"p.so", "cat ~/seen"}, kZygote).prints(shell("ls -d /var/lib/* /var/run/"));
+}
+
+Test(home, a_service_has_the_hosts_own_var) {
+  Site site;
+  serve_plugin(site, "#define SCRIPT \"true\"\n" + kUsesItsHome,
+               "service look p.so \"stat -c var=%d:%i /var\"\n zygote z\n oneshot\n"
+               "on init\n start look\n");
+  std::string wanted = shell("stat -c var=%d:%i /var");
+  wait_for([&] { return site.log().find("var=") != std::string::npos; }, "the service");
+  expect_contains(site.log(), wanted);
 }
 
 Test(native, libraries_size_their_pools_for_the_sections_cpuset) {

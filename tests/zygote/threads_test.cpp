@@ -107,6 +107,23 @@ Test(clean_zygote, threads_that_a_fork_handler_starts_wait_until_the_job_is_conf
   for (int i = 0; i < 3; ++i) site.run({"p.so"}, kZygote).prints(kPoolIsConfined);
 }
 
+Test(clean_zygote, a_library_that_came_before_broods_cannot_make_jobs_share_through_its_handler) {
+  Site site;
+  auto preload_first = [&](const std::string& handler) {
+    return "leave-threads\nenv LD_PRELOAD=" + site.plugin("first.so", kHeaders + R"(
+char* made;
+static void in_child(void) { pthread_t t; )" + handler + R"(; }
+__attribute__((constructor)) static void load(void) { pthread_atfork(0, 0, in_child); })");
+  };
+  std::string plugin = kPoller + R"(
+extern char* made;
+int brood_main(int argc, char** argv) { return ++*made; })";
+  expect_contains(refusal_of(site, plugin, preload_first("pthread_create(&t, 0, idle, \"x\")")),
+                  "loaded before Brood's starts a thread");
+  serve_plugin(site, plugin, preload_first("made = mmap(0, 1, 3, MAP_SHARED | MAP_ANON, -1, 0)"));
+  for (int i = 0; i < 3; ++i) site.run({"p.so"}, kZygote).ends("exit", 1);
+}
+
 Test(clean_zygote, a_fork_handler_that_hangs_is_refused) {
   Site site;
   expect_contains(refusal_of(site, R"(

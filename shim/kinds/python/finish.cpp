@@ -139,6 +139,10 @@ bool is_plain_value(PyObject* value) {
   exit(ending.status);
 }
 
+bool has_own_files(const Inheritance& inheritance) {
+  return (open_descriptors() & ~inheritance.descriptors).any();
+}
+
 void call_quietly(PyObject* function) {
   if (function != Py_None) Object(PyObject_CallNoArgs(function));
   PyErr_Clear();
@@ -150,7 +154,7 @@ void call_quietly(PyObject* function) {
   let_go_of_sys();
   collect_own_objects(inheritance);
   // The sign of an extension's object that the collector cannot see.
-  bool has_files = (open_descriptors() & ~inheritance.descriptors).any();
+  bool has_files = has_own_files(inheritance);
   if (has_files || has_unfinalized_objects(inheritance.gc)) {
     call_quietly(inheritance.last_words);  // which may yet write to a file of the job's
     if (!call_method(inheritance.survivors, "finalize", has_files ? Py_True : Py_False)) {
@@ -162,6 +166,8 @@ void call_quietly(PyObject* function) {
     flush(name);
     PyErr_Clear();
   }
+  // A file that is still open may be a preloaded C library's, which has yet to write it out.
+  set_quick_exit(!has_files || !has_own_files(inheritance) || inheritance.lacks_threads);
   leave(ending);
 }
 

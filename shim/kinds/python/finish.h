@@ -23,6 +23,7 @@ struct Inheritance {
   // As the job started. A fork goes on counting the threads that it has lost.
   long threads = 0;
   Descriptors descriptors;
+  bool lacks_threads = false;
 };
 
 void note_job_start(Inheritance& inheritance);

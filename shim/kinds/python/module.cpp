@@ -83,8 +83,10 @@ void warm_up(void* context) {
 const char* check_job(void* context, const brood_job* job) {
   auto& serving = *static_cast<Serving*>(context);
   note_job_start(serving.inheritance);
-  Object reason = must(call_method(serving.zygote, "check_job", must(list_of(job->argv)).get()));
-  if (reason.get() == Py_None) return nullptr;
+  Object words = list_of(job->argv);
+  Object reason = words ? call_method(serving.zygote, "check_job", words.get()) : nullptr;
+  // An exception is the job's own, and is shown later: that may import a module of the job's.
+  if (!reason || reason.get() == Py_None) return nullptr;
   serving.cold_reason = PyBytes_AsString(must(utf8_of(reason.get())).get());
   return serving.cold_reason.c_str();
 }
@@ -131,7 +133,9 @@ PyObject* serve(PyObject* /*module*/, PyObject* arguments) {
   stack.follow_limit();
 
   serving.inheritance.descriptors &= open_descriptors();  // which leaves out the daemon's channel
-  Ending ending = run(call_method(zygote, "in_job"));
+  serving.inheritance.lacks_threads = job->lacks_threads != 0;
+  set_quick_exit(serving.inheritance.lacks_threads);
+  Ending ending = run(PyErr_Occurred() == nullptr ? call_method(zygote, "in_job") : nullptr);
   finish(ending, serving.inheritance);
 }
 

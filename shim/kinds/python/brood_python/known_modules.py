@@ -129,6 +129,7 @@ KNOWN = {
     "zmq": Known(settle=end_idle_context),
     "polars": Known(settle=drop_polars_exit_handler),
     "torch": Known(renew=reseed_torch),
+    "sentry_sdk": Known(dispensable_threads=True),  # it starts others where its pid has changed
     "tqdm": Known(dispensable_threads=True),  # its monitor only makes a stalled bar redraw
 }
 

@@ -44,13 +44,25 @@ def closable(things: list[Any]) -> list[Any]:
     return [thing for thing in things if type(thing) in kinds]
 
 
+def flush_everything() -> None:
+    """For a job that has frozen its own objects, which then look like preloaded ones."""
+    gc.unfreeze()
+    for stream in [thing for thing in gc.get_objects() if IO_BASE in type(thing).__mro__]:
+        attempt(stream.flush)
+    gc.collect()
+
+
 class Survivors:
     def __init__(self) -> None:
         self._in_use: list[object] = []
         self._preloaded: list[object] = []
+        self.note_start()
 
     def note_preloads(self) -> None:
         self._preloaded = closable(_native.untracked_globals())
+
+    def note_start(self) -> None:
+        self._marker: list[object] = []  # the collector lists it, unless the job calls gc.freeze
 
     def note_daemon_threads(self) -> None:
         """The interpreter leaves alone what those are using. They may hold its locks for ever."""
@@ -65,8 +77,14 @@ class Survivors:
     def finalize(self, has_open_files: object) -> None:
         objects = gc.get_objects()
         unseen = set(map(id, objects))
+        if id(self._marker) not in unseen:
+            return flush_everything()
+        # The interpreter empties a module that is still in use, so a thread keeps nothing there.
+        modules = [thing for thing in objects if type(thing) is type(sys)]
+        emptied = unseen.intersection(map(id, modules + gc.get_referents(*modules)))
+        unseen -= emptied
         owners_first([*self._in_use, sys.__stdin__, sys.__stdout__, sys.__stderr__], unseen)
-        order = owners_first(reversed(objects), unseen)
+        order = owners_first(reversed(objects), unseen | emptied)
         for thing in order:
             _native.finalize(thing)
         if has_open_files:

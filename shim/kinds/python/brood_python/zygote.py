@@ -164,6 +164,7 @@ class Zygote:
     def check_job(self, words: list[str]) -> str | None:
         """Returns the reason why this job must start cold, if there is one. It runs no code that
         the job has brought."""
+        self.survivors.note_start()
         self._job_command = self._command + words
         self._job_variables = Environment.of_job()
         # The section's own PYTHONPATH may name a folder that jobs write to.

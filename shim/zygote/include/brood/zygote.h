@@ -59,9 +59,10 @@ struct brood_zygote_hooks {
 /* Valid for the life of the job. Later releases may add members at the end. */
 struct brood_job {
   int argc;
-  char** argv;      /* the request's arguments, then null */
-  char** envp;      /* the job's environment, which is `environ` too */
-  const char* name; /* its `nice-name`, or null */
+  char** argv;       /* the request's arguments, then null */
+  char** envp;       /* the job's environment, which is `environ` too */
+  const char* name;  /* its `nice-name`, or null */
+  int lacks_threads; /* the zygote had threads that were left behind: wait for none of them */
 };
 
 /* The entries of the section's `preload` lines, in order, then null. Files have absolute paths. */
