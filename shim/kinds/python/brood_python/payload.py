@@ -128,7 +128,7 @@ class Payloads:
             source = dedent(source)
         try:
             # As bytes, its coding comment counts, which it does for -c until 3.10.
-            text = source if sys.hexversion >= 0x030A0000 else source.encode()
+            text: Any = source if sys.hexversion >= 0x030A0000 else source.encode()
             code = compile(text, "<string>", "exec", dont_inherit=True)
         except Exception as error:
             return _native.throw, (error.with_traceback(None),)
