@@ -40,15 +40,17 @@ uint64_t period_us(Amount millicpus) { return millicpus && *millicpus < 10 ? 1'0
 Result<> write_cpu(const Home& home, const Writer& write, Amount from, Amount to) {
   if (to == 0U) return fail("a CPU limit must be at least 0.001 of a CPU");
   uint64_t period = period_us(to);
-  Amount quota = to ? Amount(*to * period / 1000) : std::nullopt;
+  auto quota = [&](const char* unlimited) {
+    return to ? std::to_string(*to * period / 1000) : unlimited;
+  };
   if (home.layout.unified) {
-    return write(kCpu, "cpu.max", fmt::format("{} {}", spell(quota, "max"), period));
+    return write(kCpu, "cpu.max", fmt::format("{} {}", quota("max"), period));
   }
   if (period != period_us(from)) {
     TRY(write(kCpu, "cpu.cfs_quota_us", "-1"));
     TRY(write(kCpu, "cpu.cfs_period_us", spell(period, "")));
   }
-  Result<> written = write(kCpu, "cpu.cfs_quota_us", spell(quota, "-1"));
+  Result<> written = write(kCpu, "cpu.cfs_quota_us", quota("-1"));
   // v1 refuses a share that is larger than an ancestor's, which may be out of sight. That ancestor
   // is then the tighter limit, and it binds a group that has none of its own.
   if (!written && written.error().code == EINVAL) return write(kCpu, "cpu.cfs_quota_us", "-1");

@@ -38,7 +38,7 @@ std::vector<sock_filter> gate_code(std::initializer_list<int> calls) {
     --left;
     code.push_back(skip(call, left, left == 0 ? std::size(check_key) : 0));
   }
-  code.insert(code.end(), check_key, std::end(check_key));
+  for (const sock_filter& instruction : check_key) code.push_back(instruction);
   return code;
 }
 
