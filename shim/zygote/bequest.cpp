@@ -46,7 +46,7 @@ void Bequest::take_stock(const std::string& home, const std::vector<int>& own_de
     if (entry.starts_with(kTimeZone)) time_zone_ = entry;
   }
   home_path_ = home;
-  if (!home.empty()) home_ = HomeContents::read(home);
+  if (!home.empty()) home_ = HomeContents::read(home, HomeContents::kForJobs);
   open_files_ = find_open_files(own_descriptors);
   parents_files_ = std::exchange(kept_files_, open_files_);
 }

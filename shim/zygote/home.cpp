@@ -4,7 +4,6 @@
 #include <sys/stat.h>
 
 #include <climits>
-#include <filesystem>
 
 #include "base/files.h"
 #include "base/paths.h"
@@ -68,23 +67,10 @@ Result<> make_home(uid_t owner) {
 }
 
 Result<> copy_home() {
-  namespace fs = std::filesystem;
-  Fd parents = TRY(open_file(kZygoteHome, O_RDONLY | O_DIRECTORY));
+  HomeContents parents = HomeContents::read(kZygoteHome, HomeContents::kWhole);
   TRY(sandbox::unshare_mounts());
   TRY(mount_home(geteuid()));
-  std::error_code error;
-  std::string from = path_of(parents) + "/";
-  for (fs::recursive_directory_iterator entry(from, error); !error && entry != end(entry);) {
-    std::string to = join_path(kZygoteHome, entry->path().string().substr(from.size()));
-    fs::file_status status = entry->symlink_status(error);
-    if (fs::is_directory(status)) {
-      fs::create_directory(to, entry->path(), error);
-    } else if (!fs::is_other(status)) {
-      fs::copy(entry->path(), to, fs::copy_options::copy_symlinks, error);
-    }
-    if (!error) entry.increment(error);
-  }
-  if (error) return fail_code(error.value(), "copy its parent's home");
+  parents.write_to(kZygoteHome);
   return {};
 }
 
@@ -94,8 +80,9 @@ Result<> leave_home() {
   return {};
 }
 
-HomeContents HomeContents::read(const std::string& home) {
+HomeContents HomeContents::read(const std::string& home, Part part) {
   HomeContents contents;
+  contents.part_ = part;
   struct stat info {};
   Result<Fd> folder = open_file(home, O_RDONLY | O_DIRECTORY);
   if (folder && fstat(folder->get(), &info) == 0) {
@@ -111,17 +98,19 @@ void HomeContents::add_folder(int home, const std::string& folder, dev_t device)
     struct stat info {};
     if (fstatat(home, entry.path.c_str(), &info, AT_SYMLINK_NOFOLLOW) != 0) continue;
     bool is_file = S_ISREG(info.st_mode) || S_ISLNK(info.st_mode);
-    bool is_wanted = S_ISDIR(info.st_mode) || (is_file && !is_cache(entry.path));
+    bool is_wanted =
+        S_ISDIR(info.st_mode) || (is_file && (part_ == kWhole || !is_cache(entry.path)));
     if (!is_wanted || info.st_dev != device) continue;
     size_t size = is_file ? info.st_size : 0;
-    if (entries_.size() == kMostEntries || bytes_ + size > kMostBytes) {
+    if (part_ == kForJobs && (entries_.size() == kMostEntries || bytes_ + size > kMostBytes)) {
       if (left_out_.empty() && !is_cache(entry.path)) left_out_ = entry.path.substr(2);
       continue;
     }
     bytes_ += size;
     entry.mode = info.st_mode;
     if (S_ISLNK(info.st_mode)) entry.content = link_target(home, entry.path);
-    if (S_ISREG(info.st_mode)) entry.content = read_file_at(home, entry.path).value_or("");
+    if (S_ISREG(info.st_mode))
+      entry.content = read_file_at(home, entry.path, size + 1).value_or("");
     entries_.push_back(entry);
     if (!is_file) add_folder(home, entry.path, device);
   }

@@ -28,12 +28,14 @@ class HomeContents {
   static constexpr size_t kMostBytes = 1 << 20;
   static constexpr size_t kMostEntries = 100;
 
-  // Takes the folders, and the files that are not caches.
-  static HomeContents read(const std::string& home);
+  // Jobs get the folders, and the files that are not caches, within those limits.
+  enum Part : uint8_t { kForJobs, kWhole };
+
+  static HomeContents read(const std::string& home, Part part);
   // The first that went beyond a limit, or empty.
   const std::string& left_out() const { return left_out_; }
 
-  // Runs as the job, with its rights alone. What does not fit its scratch is left out.
+  // A job does this with its own rights alone. What does not fit is left out.
   void write_to(const std::string& folder) const;
 
  private:
@@ -45,6 +47,7 @@ class HomeContents {
 
   void add_folder(int home, const std::string& folder, dev_t device);
 
+  Part part_ = kForJobs;
   std::vector<Entry> entries_;
   size_t bytes_ = 0;
   std::string left_out_;
