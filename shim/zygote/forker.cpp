@@ -18,7 +18,7 @@ constexpr int kTrialMs = 10'000;
 constexpr int kExitingMs = 500;  // for a thread that is on its way out
 constexpr int kQuietMs = 10;     // twice as long as a Python thread sleeps when it wants to run
 constexpr int kMostQuietChecks = 500;
-constexpr int kMostTries = 20;
+constexpr int kMostTries = 40;
 
 void call(void (*hook)(void*), const brood_zygote_hooks& hooks) {
   if (hook != nullptr) hook(hooks.context);
@@ -40,10 +40,11 @@ bool has_thread(const std::vector<Thread>& threads, const Thread& wanted) {
   return std::ranges::count(threads, wanted.id, &Thread::id) != 0;
 }
 
-// The first of `now` that has run since `before`, or null.
-const Thread* find_awake(const std::vector<Thread>& before, const std::vector<Thread>& now) {
+// The first of `now` that is awake, or that has run since `before` if that matters. Or null.
+const Thread* find_awake(const std::vector<Thread>& before, const std::vector<Thread>& now,
+                         bool must_have_slept) {
   auto awake = std::ranges::find_if(now, [&](const Thread& thread) {
-    return !thread.sleeps || std::ranges::count(before, thread) == 0;
+    return !thread.sleeps || (must_have_slept && std::ranges::count(before, thread) == 0);
   });
   return awake == now.end() ? nullptr : &*awake;
 }
@@ -126,12 +127,14 @@ Result<pid_t> Forker::fork_successor(std::function<void()> serve) {
   predecessor_ = TRY(open_pidfd(getpid()));
   std::vector<Thread> before = look_at_left_behind();
   for (int checks = 1, tries = 0;; ++checks) {
+    // A thread that polls leaves no pause as long as a fork. It must then sleep before and after.
+    bool is_patient = checks < kMostQuietChecks / 2 && tries < kMostTries / 2;
     sleep_ms(kQuietMs);
     std::vector<Thread> now = look_at_left_behind();
-    const Thread* awake = find_awake(before, now);
+    const Thread* awake = find_awake(before, now, is_patient);
     if (awake == nullptr) {
       pid_t pid = TRY(fork_with_handlers(Purpose::kSuccessor));
-      if (pid == 0 || (awake = find_awake(now, outlasting_)) == nullptr) return pid;
+      if (pid == 0 || (awake = find_awake(now, outlasting_, is_patient)) == nullptr) return pid;
       end_child(pid);
       after_fork();
       ++tries;

@@ -81,7 +81,10 @@ static void* spin(void* unused) { for (time_t end = time(0) + 100; time(0) < end
 int brood_preload(void) { pthread_t t; return pthread_create(&t, 0, spin, 0); })",
                              "leave-threads"),
                   "in p.so, and it never sleeps");
-  serve_plugin(site, kPoller + kCountsThreads, "leave-threads");
+  serve_plugin(site, kCountsThreads + R"(
+static void* poll_often(void* unused) { for (;;) usleep(4000); }
+int brood_preload(void) { pthread_t t; return pthread_create(&t, 0, poll_often, 0); })",
+               "leave-threads");
   site.run({"p.so"}, kZygote).prints("Threads:\t1\n");
 }
 
