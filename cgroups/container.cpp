@@ -21,6 +21,8 @@ namespace brood::cgroups {
 namespace {
 
 constexpr const char* kMarkAttribute = "user.brood-oci";
+// A container that owns its cgroup can change that one. Only the host's root can set this one.
+constexpr const char* kTrustedMarkAttribute = "trusted.brood-oci";
 
 Result<std::optional<std::string>> mount_of(std::string_view controllers, bool is_v2) {
   if (is_v2) return controllers.empty() ? std::optional(kMountPoint) : std::nullopt;
@@ -182,6 +184,10 @@ Result<> ContainerGroup::make_v1() const {
 Result<> ContainerGroup::set_mark() const {
   if (places.empty()) return {};
   const std::string& path = roster_of(*this).path;
+  if (setxattr(path.c_str(), kTrustedMarkAttribute, mark.data(), mark.size(), 0) < 0 &&
+      errno != EPERM && errno != EOPNOTSUPP) {
+    return fail_errno("mark cgroup {}", path);
+  }
   if (setxattr(path.c_str(), kMarkAttribute, mark.data(), mark.size(), 0) == 0) return {};
   return errno == EOPNOTSUPP ? Result<>() : fail_errno("mark cgroup {}", path);
 }
@@ -190,7 +196,8 @@ Result<bool> ContainerGroup::has_anothers_mark() const {
   if (places.empty()) return false;
   const std::string& path = roster_of(*this).path;
   std::array<char, 16> found{};
-  ssize_t size = getxattr(path.c_str(), kMarkAttribute, found.data(), found.size());
+  ssize_t size = getxattr(path.c_str(), kTrustedMarkAttribute, found.data(), found.size());
+  if (size < 0) size = getxattr(path.c_str(), kMarkAttribute, found.data(), found.size());
   if (size >= 0) return size > 0 && std::string_view(found.data(), size) != mark;
   // It has none, or one that no container was given, or it has gone.
   constexpr int kNoMark[] = {ENODATA, EOPNOTSUPP, ERANGE, ENOENT, ENODEV};

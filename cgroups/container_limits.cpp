@@ -358,13 +358,17 @@ void limit_all(Limiter& limiter, const ContainerGroup& group, const Resources& r
 Result<> ContainerGroup::update_limits(const std::vector<Resources>& changes) const {
   // v1 refuses a quota above that of the scope around it, so the scope's follows afterwards.
   auto has_quota = [](const Resources& each) { return each.cpu.quota || each.cpu.period; };
-  if (!unit.empty() && !is_v2() && std::ranges::any_of(changes, has_quota)) {
+  bool lifts_quota = !unit.empty() && !is_v2() && std::ranges::any_of(changes, has_quota);
+  if (lifts_quota) {
     TRY(context(systemd::set_properties(unit, {{"CPUQuotaPerSecUSec", UINT64_MAX}}), "systemd"));
   }
   Limiter limiter(*this, true);
   for (const Resources& resources : changes) limit_all(limiter, *this, resources);
   limiter.report_to_systemd();
-  if (!limiter.outcome()) limiter.undo();
+  if (limiter.outcome()) return {};
+  limiter.undo();
+  // The first error is the one to tell. The quota itself is read from its file.
+  if (lifts_quota) (void)report_limits(*this, {{"cpu.cfs_quota_us", ""}});
   return limiter.outcome();
 }
 

@@ -56,7 +56,8 @@ struct Failed {
 };
 
 using ToChild = std::variant<Proceed, Outcome>;
-using FromChild = std::variant<Born, Request, Mounted, Terminal, Ready, Listener, Failed>;
+// New ones go last: a container that an earlier release created may be started by this one.
+using FromChild = std::variant<Born, Mounted, Terminal, Ready, Listener, Failed, Request>;
 
 }  // namespace message
 

@@ -142,4 +142,11 @@ void serve_errands(Child& child, const Config& config, const Process& process) {
   });
 }
 
+void serve_exec_errands(Child& child, const Process& process) {
+  child.serve_with([&process, pid = child.pid()](const message::Request& request) -> Result<Fd> {
+    if (request.errand != Errand::kSetScheduler) return fail("a message came out of turn");
+    return no_file(set_scheduler(pid, process));
+  });
+}
+
 }  // namespace brood::oci

@@ -32,5 +32,7 @@ Result<Fd> find_on_host(const std::string& path, const RuntimeChannel& runtime, 
 
 // In the runtime. `config` and `process` must outlive the child's start.
 void serve_errands(Child& child, const Config& config, const Process& process);
+// For a process that joins a running container, which may reach it: only kSetScheduler.
+void serve_exec_errands(Child& child, const Process& process);
 
 }  // namespace brood::oci

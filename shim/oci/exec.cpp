@@ -171,7 +171,7 @@ Result<int> exec_command(const Invocation& call) {
               .kept_fds = payload.kept_fds,
               .life = [&](RuntimeChannel& runtime) { return live(config, payload, runtime); }};
   Child child = TRY(start_child(birth, process));
-  serve_errands(child, config, process);
+  serve_exec_errands(child, process);
   message::Proceed given;
   given.cgroups = TRY(admit(container, child, changes.subgroups));
   TRY(child.proceed(std::move(given)));

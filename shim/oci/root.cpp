@@ -4,6 +4,7 @@
 #include <sys/stat.h>
 
 #include <algorithm>
+#include <climits>
 
 #include "base/files.h"
 #include "base/paths.h"
@@ -77,6 +78,16 @@ Result<> hide_hosts_proc_and_sysfs(const std::string& root) {
   return {};
 }
 
+bool leads_to(int root, const std::string& path, int mount) {
+  Result<Fd> found = sandbox::open_in_root(root, path, O_PATH);
+  struct statx one {};
+  struct statx other {};
+  constexpr unsigned kWanted = STATX_INO | STATX_MNT_ID;
+  return found && statx(found->get(), "", AT_EMPTY_PATH, kWanted, &one) == 0 &&
+         statx(mount, "", AT_EMPTY_PATH, kWanted, &other) == 0 &&
+         one.stx_mnt_id == other.stx_mnt_id && one.stx_ino == other.stx_ino;
+}
+
 bool is_inside(const Mount& mount, const std::string& destination) {
   return mount.destination != destination && is_within(mount.destination, destination);
 }
@@ -105,11 +116,14 @@ Result<> Root::open() {
 }
 
 // The outer mount is writable only while a mount point is made that the configuration itself puts
-// there. So no symlink of the image's can have anything made in a read-only volume.
+// there, and only if its own destination still leads to it. So no symlink of the image's can have
+// anything made in a read-only volume.
 Result<Fd> Root::add_inside_outer(const Mount& mount, int source, Error refusal) const {
   auto outer = std::find_if(outers_.rbegin(), outers_.rend(),
                             [&](const Outer& each) { return is_inside(mount, each.destination); });
-  if (outer == outers_.rend()) return Failure(std::move(refusal));
+  if (outer == outers_.rend() || !leads_to(fd(), outer->destination, outer->tree.get())) {
+    return Failure(std::move(refusal));
+  }
   TRY(make_writable(outer->tree.get()));
   Fd tree = TRY(add_mount({fd(), config_, group_, runtime_}, mount, source, false));
   TRY(make_read_only(outer->tree.get()));
@@ -172,7 +186,11 @@ Result<> Root::pivot() {
 }
 
 Result<> Root::move_over_host_root() {
-  TRY(context(hide_hosts_proc_and_sysfs(TRY(real_path(config_.root))), "--no-pivot"));
+  // By descriptor: the container's ids may not be able to search the folders above it.
+  char path[PATH_MAX];
+  size_t size = TRY(check(
+      readlink(fmt::format("/proc/self/fd/{}", fd()).c_str(), path, sizeof path), "find the root"));
+  TRY(context(hide_hosts_proc_and_sysfs({path, size}), "--no-pivot"));
   TRY(check(move_mount(fd(), "", AT_FDCWD, "/", MOVE_MOUNT_F_EMPTY_PATH), "move the root"));
   TRY(change_root(fd()));
   return set_root_propagation();

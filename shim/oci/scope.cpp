@@ -5,6 +5,7 @@
 #include "base/paths.h"
 #include "base/text.h"
 #include "cgroups/unit_properties.h"
+#include "shim/oci/log.h"
 
 namespace brood::oci {
 namespace {
@@ -23,6 +24,18 @@ Result<Scope> name_scope(const std::string& path, const std::string& id) {
                .slice = std::string(parts[0])};
 }
 
+// Some engines copy annotations from the image. A property such as SuccessAction or Wants would let
+// that power the host off, or start its services.
+bool concerns_only_the_scope(std::string_view property) {
+  constexpr std::string_view kBeginnings[] = {
+      "After",       "Before",          "CollectMode",  "DefaultDependencies",
+      "Description", "Timeout",         "RuntimeMax",   "KillMode",
+      "KillSignal",  "FinalKillSignal", "SendSIG",      "OOMPolicy",
+      "ManagedOOM",  "Memory",          "CPU",          "IO",
+      "BlockIO",     "Tasks",           "IPAccounting", "IPAddressDeny"};
+  return std::ranges::any_of(kBeginnings, [&](auto start) { return property.starts_with(start); });
+}
+
 bool is_killed_as_a_whole(const cgroups::Resources& resources) {
   return std::ranges::any_of(resources.unified, [](const auto& setting) {
     return setting.first == "memory.oom.group" && trim(setting.second) == "1";
@@ -38,6 +51,11 @@ Result<std::string> start_scope(const Config& config, const std::string& id, pid
   scope.properties = {{"TasksMax", UINT64_MAX}, {"DefaultDependencies", false}};
   for (const auto& [key, value] : config.document.root()["annotations"].members()) {
     if (!key.starts_with(kPropertyAnnotation)) continue;
+    if (!concerns_only_the_scope(key.substr(kPropertyAnnotation.size()))) {
+      log_warning(fmt::format("annotations.{} is ignored: it could act beyond the container",
+                              printable(key)));
+      continue;
+    }
     scope.properties.push_back(
         TRY(context(cgroups::parse_property(key.substr(kPropertyAnnotation.size()), value.text()),
                     "annotations.{}", printable(key))));

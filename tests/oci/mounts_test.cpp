@@ -92,6 +92,16 @@ Test(mounts, one_may_go_inside_a_read_only_one_which_stays_so) {
   expect_equal(box.script("mkdir data; oci run a"), "hello\n1777\n/b/tmp\n");
 }
 
+Test(mounts, an_image_cannot_choose_where_a_mount_point_is_made_in_a_read_only_volume) {
+  Box box;
+  box.runs("true").add("/mounts", bind_mount("data", "/vol", "bind,ro"));
+  box.add("/mounts", R"({"destination": "/vol/sub", "type": "tmpfs"})");
+  expect_equal(box.script(R"sh(mkdir -p data rootfs/x/chosen
+    ln -s /x/chosen/link rootfs/vol; ln -s /x rootfs/x/chosen/link
+    oci run a 2>&1 | grep -o 'read-only file system'; ls data)sh"),
+               "read-only file system\n");
+}
+
 Test(mounts, no_mount_point_is_made_in_a_read_only_source_or_by_a_symlink_of_the_images) {
   Box box;
   box.runs("true").add("/mounts", bind_mount("data", "/b", "bind,ro"));

@@ -39,14 +39,16 @@ Test(oci_systemd, annotations_set_properties_and_name_a_subgroup) {
   Box box;
   box.patch(R"({"linux": {"resources": {"pids": {"limit": 20}}}, "annotations": {
     "org.systemd.property.TimeoutStopSec": "7", "org.systemd.property.After": "['x.service']",
-    "run.oci.systemd.subgroup": "inner"}})");
+    "org.systemd.property.Wants": "['y.service']", "run.oci.systemd.subgroup": "inner"}})");
   expect_equal(
-      box.script(R"sh(oci --systemd-cgroup run -d --pid-file pid noted; cat /proc/$(<pid)/cgroup
+      box.script(
+          R"sh(oci --systemd-cgroup run -d --pid-file pid noted 2>said; cat /proc/$(<pid)/cgroup
     systemctl show -P TimeoutStopUSec brood-oci-noted.scope
     systemctl show -P After brood-oci-noted.scope | grep -o x.service
+    systemctl show -P Wants brood-oci-noted.scope | grep -o y.service; grep -o 'Wants is ignored' said
     cat /sys/fs/cgroup/system.slice/brood-oci-noted.scope/{,inner/}pids.max)sh"),
-      "0::/system.slice/brood-oci-noted.scope/inner\n7s\nx.service\n20\n20\n");
-  box.patch(R"({"annotations": {"org.systemd.property.Nonsense": "true"}})");
+      "0::/system.slice/brood-oci-noted.scope/inner\n7s\nx.service\nWants is ignored\n20\n20\n");
+  box.patch(R"({"annotations": {"org.systemd.property.MemoryNonsense": "true"}})");
   expect_contains(box.script("oci --systemd-cgroup run -d noted"), "Nonsense");
 }
 
