@@ -142,9 +142,11 @@ Test(verdict, a_profile_may_forbid_the_calls_that_specialization_ends_with) {
 Test(verdict, a_learned_profile_allows_that_job_and_no_other) {
   Site site;
   std::string profile = site.path("learned.json");
-  Finished learned = site.brood({"learn", "--out", profile, "--", "sh", "-c", "echo hi | cat"});
+  // No pipeline: the end of its first command could interrupt the fork of the second.
+  std::string script = "env echo hi; true";
+  Finished learned = site.brood({"learn", "--out", profile, "--", "sh", "-c", script});
   expect_equal(learned.out + learned.err, "hi\n");
-  site.sh("echo hi | cat", {"--seccomp", profile}).prints("hi\n");
+  site.sh(script, {"--seccomp", profile}).prints("hi\n");
   site.python("import socket; socket.socket()", {"--seccomp", profile}).ends("seccomp", 159);
   expect_true(must(read_file(profile)).find("setresuid") == std::string::npos,
               "it has none of Brood's calls");
