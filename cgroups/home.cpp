@@ -6,6 +6,7 @@
 
 #include "base/files.h"
 #include "base/log.h"
+#include "base/paths.h"
 #include "base/probe.h"
 #include "base/text.h"
 #include "cgroups/directories.h"
@@ -48,7 +49,13 @@ bool is_marked_delegated(const std::string& path) {
 // anything is killed for memory, so jobs are better off elsewhere, unless that would set them free.
 bool keeps_its_jobs(const std::string& unit, const std::string& path) {
   if (!systemd::stops_on_oom(unit).value_or(false)) return true;
-  if (has_other_restrictions(path) == false) return false;
+  bool is_free = has_other_restrictions(path) == false;
+  // Root's scope is made in the unit's own slice. A user's is not.
+  for (std::string slice = parent_of(path); geteuid() != 0 && slice.ends_with(".slice");
+       slice = parent_of(slice)) {
+    is_free = is_free && has_other_restrictions(slice) == false;
+  }
+  if (is_free) return false;
   log("warning: systemd will stop {} when a job runs out of memory: add Delegate=yes to the unit",
       unit);
   return true;

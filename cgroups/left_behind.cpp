@@ -82,9 +82,13 @@ Limits LeftBehind::lost_in(const Hierarchy& destination) const {
 }
 
 Result<bool> has_other_restrictions(const std::string& path) {
-  for (const char* file : {"/io.max", "/memory.high"}) {
+  constexpr std::pair<const char*, std::string_view> kUsual[] = {
+      {"/io.max", ""},         {"/io.weight", "default 100"},
+      {"/memory.high", "max"}, {"/cpu.weight", "100"},
+      {"/cpu.idle", "0"},      {"/cpuset.mems", ""}};
+  for (auto [file, usual] : kUsual) {
     std::string setting = TRY(read_setting(path + file));
-    if (!setting.empty() && setting != "max") return true;
+    if (!setting.empty() && setting != usual) return true;
   }
   Fd cgroup = TRY(open_file(path, O_RDONLY | O_DIRECTORY));
   for (bpf_attach_type type : {BPF_CGROUP_INET_INGRESS, BPF_CGROUP_INET_EGRESS, BPF_CGROUP_DEVICE,

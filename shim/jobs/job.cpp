@@ -124,8 +124,15 @@ Result<> Job::connect_stdio(sandbox::Launch& plan) {
     plan.stdio = TRY(capture_->open(*host_.loop, std::move(order_.request.input)));
     return {};
   }
-  PassedStdio stdio = TRY(
-      pass_stdio(std::move(order_.stdio), {plan.identity, limit, order_.request.sockets_as_pipes}));
+  StdioTerms terms{plan.identity, limit, order_.request.sockets_as_pipes};
+  if (have_.tenant) terms.room_for_copy -= have_.tenant->copied_stdin_bytes;
+  PassedStdio stdio = TRY(pass_stdio(std::move(order_.stdio), terms));
+  if (have_.tenant && stdio.relay && stdio.relay->copy) {
+    uint64_t bytes = stdio.relay->copy->most_bytes;
+    have_.tenant->copied_stdin_bytes += bytes;
+    stdin_copy_ = events::Subscription(
+        [tenant = have_.tenant, bytes] { tenant->copied_stdin_bytes -= bytes; });
+  }
   if (stdio.relay) {
     TRY(have_.sandbox->start_relay(*std::move(stdio.relay)));
     relaying_ = true;

@@ -85,6 +85,7 @@ class Job final : pool::Sandbox::Owner {
   std::optional<events::Clock::time_point> started_;
   events::Clock::time_point ended_;
   events::Subscription drain_timer_;
+  events::Subscription stdin_copy_;  // its share of what its tenant may have copied
   events::Subscription keeper_watch_;
 };
 

@@ -107,9 +107,10 @@ class Passage {
     const struct statx& file = files_[0];
     int access = access_of(fds_[0].get());
     if (access == O_WRONLY) return {};
+    constexpr uint64_t kGrowth = 1 << 20;  // until it is copied; a file under /proc claims no size
     if (S_ISREG(file.stx_mode) && !may_read(file, terms_.identity) &&
-        file.stx_size <= message::Relay::kLargestCopy) {
-      return copy_input();
+        file.stx_size <= kLargestCopy && file.stx_size + kGrowth <= terms_.room_for_copy) {
+      return copy_input(file.stx_size + kGrowth);
     }
     // Even with the right mode, a named pipe would not open once its writer has gone. One that is
     // open for writing too always has a writer, and could not be read without waiting.
@@ -118,15 +119,15 @@ class Passage {
     return is_closed_pipe || is_socket_to_replace(0) ? feed_input() : Result<>();
   }
 
-  Result<> copy_input() {
+  Result<> copy_input(uint64_t most_bytes) {
     Fd copy = TRY(own(memfd_create("stdin", MFD_CLOEXEC), "make a memfd"));
     TRY(check(fchmod(copy.get(), 0444), "make a memfd"));
     Fd reader = TRY(open_file(fmt::format("/proc/self/fd/{}", copy.get()), O_RDONLY));
     Pipe copied = TRY(make_pipe());
     stdin_copied_ = std::move(copied.read);
     Fd original = std::exchange(fds_[0], TRY(duplicate(reader.get())));
-    relay_.copy = {std::move(original), std::move(copy), std::move(reader),
-                   std::move(copied.write)};
+    relay_.copy = {std::move(original), std::move(copy), std::move(reader), std::move(copied.write),
+                   most_bytes};
     return {};
   }
 

@@ -24,10 +24,15 @@ struct PassedStdio {
   std::optional<message::Relay> relay;
 };
 
+// A copy of stdin is memory outside the job's limit.
+constexpr uint64_t kLargestCopy = 64 << 20;
+constexpr uint64_t kMostCopiedForTenant = 256 << 20;
+
 struct StdioTerms {
   sandbox::Identity identity;  // the job's
   std::optional<Bytes> output_limit;
   bool sockets_as_pipes = false;
+  uint64_t room_for_copy = kMostCopiedForTenant;
 };
 
 // A descriptor goes through a relay where the job could not open it again as /dev/stdin or the

@@ -34,6 +34,8 @@ class Tenant {
     reservations_[zygote] = std::move(spare);
   }
 
+  uint64_t copied_stdin_bytes = 0;  // that its live jobs may hold
+
  private:
   pool::Host& host_;
   state::Storage storage_;

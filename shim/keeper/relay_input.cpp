@@ -25,7 +25,7 @@ Result<off_t> copy_file(const Relay::Copy& copy) {
         "read"));
     if (count == 0) break;
     size += count;
-    if (size > Relay::kLargestCopy) return fail("it has grown too large to copy");
+    if (size > copy.most_bytes) return fail("it has grown too large to copy");
     TRY(write_all(copy.to.get(), {buffer, static_cast<size_t>(count)}));
   }
   off_t offset = TRY(check(lseek(copy.from.get(), 0, SEEK_CUR), "seek"));
@@ -41,7 +41,9 @@ class Feeder {
   // Until the source ends, the job closes its stdin, or `stop` closes.
   Result<> run(int stop) {
     for (;;) {
-      bool waits_for_job = offered_ > 0;
+      // A job that resizes its pipe can have it full with nothing on offer.
+      pollfd room{to_, POLLOUT, 0};
+      bool waits_for_job = offered_ > 0 || poll(&room, 1, 0) == 0;
       pollfd watched[] = {{waits_for_job ? -1 : from_, POLLIN, 0},
                           {to_, static_cast<short>(waits_for_job ? POLLOUT : 0), 0},
                           {stop, POLLIN, 0}};

@@ -77,7 +77,8 @@ Result<InstalledData> open_edition(const std::string& cache, const std::string& 
 
   InstalledData data{.stock_settings = join_path(edition, "etc")};
   for (std::string_view folder : split(list, '\n')) {
-    if (!folder.empty()) data.folders.emplace_back(folder);
+    if (!folder.empty() && TRY(is_all_public(std::string(folder))))
+      data.folders.emplace_back(folder);
   }
   return data;
 }

@@ -107,6 +107,33 @@ class StockCopier {
   std::string folder_;
 };
 
+Result<bool> is_linked_from_usr(const std::string& folder) {
+  bool found = false;
+  for (const char* programs : {"/usr/share/", "/usr/lib/"}) {
+    TRY(visit_tree(programs + name_of(folder), [&](const std::string& path, unsigned char type) {
+      found = found || (type == DT_LNK && is_within(real_path(path).value_or("/"), folder));
+      return Result<bool>(!found);
+    }));
+  }
+  return found;
+}
+
+Result<std::vector<std::string>> find_program_folders() {
+  std::vector<std::string> folders;
+  for (const char* top : {"/var/lib", "/var/cache"}) {
+    TRY(visit_tree(top, [&](const std::string& path, unsigned char type) -> Result<bool> {
+      if (type == DT_DIR && TRY(is_linked_from_usr(path))) {
+        folders.push_back(path);
+      }
+      return false;
+    }));
+  }
+  std::ranges::sort(folders);
+  return folders;
+}
+
+}  // namespace
+
 // A service's state gives itself away by its owner or its mode.
 Result<bool> is_all_public(const std::string& folder) {
   struct stat programs {};  // whose owner is root, by whichever uid a user namespace shows that
@@ -124,33 +151,6 @@ Result<bool> is_all_public(const std::string& folder) {
   }));
   return so_far;
 }
-
-Result<bool> is_linked_from_usr(const std::string& folder) {
-  bool found = false;
-  for (const char* programs : {"/usr/share/", "/usr/lib/"}) {
-    TRY(visit_tree(programs + name_of(folder), [&](const std::string& path, unsigned char type) {
-      found = found || (type == DT_LNK && is_within(real_path(path).value_or("/"), folder));
-      return Result<bool>(!found);
-    }));
-  }
-  return found;
-}
-
-Result<std::vector<std::string>> find_program_folders() {
-  std::vector<std::string> folders;
-  for (const char* top : {"/var/lib", "/var/cache"}) {
-    TRY(visit_tree(top, [&](const std::string& path, unsigned char type) -> Result<bool> {
-      if (type == DT_DIR && TRY(is_linked_from_usr(path)) && TRY(is_all_public(path))) {
-        folders.push_back(path);
-      }
-      return false;
-    }));
-  }
-  std::ranges::sort(folders);
-  return folders;
-}
-
-}  // namespace
 
 Result<std::vector<std::string>> gather_installed_data(const std::string& folder) {
   PackagedSettings packages = TRY(PackagedSettings::read());

@@ -18,7 +18,11 @@
 namespace brood::plan {
 
 // Copies the stock files, and the links among them, into `folder`, which stands for /etc. A copy
-// stays public whatever is later written to its original. Returns the programs' folders under /var.
+// stays public whatever is later written to its original. Returns the folders under /var
+// that programs link into, which may stop being public at any time.
 Result<std::vector<std::string>> gather_installed_data(const std::string& folder);
+
+// Whether root owns all of the folder, and everyone may read all of it.
+Result<bool> is_all_public(const std::string& folder);
 
 }  // namespace brood::plan

@@ -64,9 +64,9 @@ struct Relay {
     Fd to;      // a memfd
     Fd reader;  // the job's descriptor of it, whose offset goes back to `from` in the end
     Fd copied;  // see Launch::stdin_copied
-    WIRE_MEMBERS(from, to, reader, copied)
+    uint64_t most_bytes = 0;
+    WIRE_MEMBERS(from, to, reader, copied, most_bytes)
   };
-  static constexpr uint64_t kLargestCopy = 64 << 20;
 
   std::vector<Stream> streams;  // of output
   std::optional<Stream> feed;   // stdin, where it is a pipe or a socket

@@ -57,6 +57,28 @@ with tempfile.TemporaryFile(buffering=0) as file:
                        "one\ntwo\nthree\ntwo\nb'three\\n' 0o100600\n");
 }
 
+Test(stdio, a_tenants_jobs_hold_only_so_many_copies_of_stdin) {
+  Site site;
+  site.serve();
+  Finished done = Command({kPython, "-uc", R"(
+import subprocess, sys, tempfile
+def start():
+    job = subprocess.Popen([sys.argv[1], "run", "--tenant", "a", "--", "sh", "-c",
+                            "true 2>/dev/null </dev/stdin; echo $?; exec sleep 600"],
+                           stdin=file, stdout=subprocess.PIPE)
+    print(job.stdout.readline() == b"0\n")
+    return job
+with tempfile.TemporaryFile() as file:
+    file.truncate(60 << 20)
+    for job in [start() for _ in range(5)]:
+        job.terminate(); job.wait()
+    job = start(); job.terminate(); job.wait())",
+                           built("bin/brood")},
+                          {"BROOD_SOCKET=" + site.socket()})
+                      .finish();
+  expect_equal(done.out + done.err, "True\nTrue\nTrue\nTrue\nFalse\nTrue\n");
+}
+
 Test(stdio, named_pipes_open_by_name_and_keep_what_the_job_did_not_read) {
   expect_client_prints(R"(
 def fifo(name):

@@ -77,6 +77,13 @@ Test(installed_data, nothing_shows_that_was_written_on_the_host_though_all_may_r
                "/etc/tool/:\ncopied\nmain.conf\n\n/var/lib:\ntool\nstock\n");
 }
 
+Test(installed_data, a_folder_stops_showing_once_it_holds_something_private) {
+  expect_equal(on_a_host(R"(brood run -- cat /var/lib/tool/index
+    install -m 600 /dev/null /var/lib/tool/key
+    brood run -- test ! -e /var/lib/tool)"),
+               "index\n");
+}
+
 Test(installed_data, binds_go_among_the_settings) {
   expect_equal(on_a_host(R"(put mine mine
     brood run --bind mine:/etc/tool/login.conf --bind mine:/etc/tool/parts.d/new --bind mine:/var/lib/tool/new \
