@@ -219,7 +219,8 @@ void rehearse_finish(const Inheritance& inheritance) {
   PyGC_Collect();
   collect_own_objects(inheritance);
   has_unfinalized_objects(inheritance.gc);
-  open_descriptors();
+  has_own_files(inheritance);
+  set_quick_exit(false);
 }
 
 void finish(Ending ending, const Inheritance& inheritance) {

@@ -74,7 +74,9 @@ void in_spare(void* context) {
 }
 
 void warm_up(void* context) {
-  const auto& serving = *static_cast<Serving*>(context);
+  auto& serving = *static_cast<Serving*>(context);
+  for (const char* name : {"check_job", "in_job"}) must(attribute(serving.zygote, name));
+  note_job_start(serving.inheritance);
   run(must(call_method(serving.zygote, "warm_up")));
   rehearse_finish(serving.inheritance);
   must(call_method(serving.zygote, "before_parking"));

@@ -49,7 +49,8 @@ def touch_single_steps(methods: list[Any]) -> None:
     To put an object into a list is to write to it, since its references are counted.
     """
     touched = [*sys.path, *vars(sys), *vars(sys).values()]
-    touched += [type(method.__self__) for method in methods]
+    for owner in [method.__self__ for method in methods]:
+        touched += [type(owner), *vars(owner).values()]
     threading = sys.modules.get("threading")
     functions = [*methods, getattr(getattr(threading, "Thread", None), "_stop", None),
                  getattr(threading, "_shutdown", None),

@@ -17,16 +17,18 @@ ADOPT = "import sys; sys.argv[:], sys.orig_argv[:], sys.path[:], sys.dont_write_
 class Subinterpreters:
     def __init__(self) -> None:
         self._start: object = None
+        self._module: Any = None
         if sys.hexversion < 0x030E0000:  # which made them public
             return
         try:
-            self._module: Any = __import__("_interpreters")
+            self._module = __import__("_interpreters")
         except ImportError:
             return
         self._create, self._module.create = self._module.create, self._create_for_job
 
     def note_start(self, command: list[str]) -> None:
-        self._start = (sys.argv[:], command, sys.path[:], sys.dont_write_bytecode)
+        if self._module is not None:
+            self._start = (sys.argv[:], command, sys.path[:], sys.dont_write_bytecode)
 
     def _create_for_job(self, *arguments: Any, **options: Any) -> Any:
         interpreter = self._create(*arguments, **options)

@@ -52,6 +52,8 @@ class Zygote:
         self._threads = Threads(self._fork_hooks)
         self._known_modules = KnownModules()
         self._subinterpreters = Subinterpreters()
+        self._job_command: list[str] = []
+        self._job_variables: dict[bytes, bytes] = {}
         self._checked: tuple[Startup, Payload] | None = None  # unless the job must start cold
 
         # For the end of a job: see finish.h.
@@ -142,6 +144,7 @@ class Zygote:
         sys.dont_write_bytecode = True
         self._set_arguments(list(self._command), sys.argv)
         self._payloads.rehearse_preparation()
+        self._job_command, self._job_variables, self._checked = [], {}, None
         rehearsal.touch_single_steps([
             self.check_job, self._adopt, self.in_job, self._fork_hooks.run_held,
             self._streams[0].let_go, self._objects.close_lost_readers,
@@ -154,6 +157,9 @@ class Zygote:
         startup = Startup(arguments, self._environment.initial)
         startup.check_against(self._startup)
         self._environment.rehearse()
+        self.survivors.note_start()
+        path, sys.path = sys.path, self._search_path.standard
+        sys.path = path
         self._adopt_stdio(False, startup)
         self._search_path.give_way_to("/proc/self/fd")
         leftovers.note_start()
