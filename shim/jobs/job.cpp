@@ -272,7 +272,7 @@ std::string Job::cold_reason() const {
   if (!started_) return "the job never started";
   if (order_.zygote->config().kind == ZygoteKind::kExec) return "an exec zygote preloads nothing";
   if (order_.description.invoke_with) return "invoke-with starts the program afresh";
-  return have_.sandbox->cold_reason();
+  return have_.sandbox->take_cold_reason();
 }
 
 void Job::report(Result<protocol::Outcome> outcome) {

@@ -126,10 +126,6 @@ void Sandbox::on_forked(message::Forked forked, pid_t zygote) {
 }
 
 void Sandbox::on_spare(message::FromSpare news) {
-  if (has_started_) {  // so nothing that it says may change its verdict
-    if (auto* cold = std::get_if<message::Cold>(&news)) cold_reason_ = printable(cold->reason);
-    return spare_link_.close();
-  }
   if (auto* failed = std::get_if<message::Failed>(&news)) {
     return owner_->on_failure(*this, failed->cause);
   }
@@ -137,17 +133,16 @@ void Sandbox::on_spare(message::FromSpare news) {
   if (done.listener) listener_ = std::move(done.listener);
   if (done.self) spare_ = std::move(done.self);
   if (!std::exchange(prepared_, true)) parked_ = events::Clock::now();
-  // From here on, the process is the job's.
-  has_started_ = launched_;
-  if (has_started_ && !done.has_postscript) spare_link_.close();
+  // From here on, the process is the job's. Its postscript is read only once, when it has ended.
+  if (launched_ && done.has_postscript) postscript_ = decltype(postscript_)(spare_link_.release());
+  if (launched_) spare_link_.close();
   if (pid_ != 0) owner_->on_ready(*this);
 }
 
 void Sandbox::on_spare_exit(std::optional<events::Exit> exit) {
   // What the spare and the keeper said came first, on other channels.
   std::weak_ptr<bool> alive = alive_;
-  // Done, and its postscript.
-  for (int count = 0; count < 2 && !alive.expired(); ++count) spare_link_.read_one();
+  spare_link_.read_one();
   bool was_killed = !exit || WIFSIGNALED(exit->status);  // as it is by its keeper's death
   if (!alive.expired() && was_killed) keeper_link_.read_one();
   if (!alive.expired()) owner_->on_exit(*this, exit);
@@ -182,6 +177,12 @@ Result<> Sandbox::launch(sandbox::Launch plan) {
                         std::make_move_iterator(files.end()));
   launched_ = true;
   return context(spare_link_.send(std::move(plan)), "reach the spare");
+}
+
+std::string Sandbox::take_cold_reason() const {
+  if (!postscript_) return "";
+  Result<message::Cold> cold = postscript_.expect<message::Cold>();
+  return cold ? printable(cold->reason) : "";
 }
 
 Result<> Sandbox::signal(int number, bool whole_group) const {

@@ -67,7 +67,7 @@ class Sandbox {
   events::Clock::duration build_time() const { return parked_ - begun_; }
   uid_t guest_uid() const { return *guest_uid_; }
   // Why the payload started afresh, if it has said so.
-  const std::string& cold_reason() const { return cold_reason_; }
+  std::string take_cold_reason() const;
   int keeper() const { return keeper_.get(); }
   int seccomp_listener() const { return listener_.get(); }
   const plan::Blueprint& blueprint() const { return *blueprint_; }
@@ -108,8 +108,7 @@ class Sandbox {
   bool prepared_ = false;
   std::optional<Lease> lease_;
   bool launched_ = false;
-  bool has_started_ = false;
-  std::string cold_reason_;
+  Channel<message::FromSpare, message::ToSpare> postscript_;
   std::shared_ptr<bool> alive_ = std::make_shared<bool>();
 };
 
