@@ -128,7 +128,7 @@ Result<> Job::connect_stdio(sandbox::Launch& plan) {
   if (have_.tenant) terms.room_for_copy -= have_.tenant->copied_stdin_bytes;
   PassedStdio stdio = TRY(pass_stdio(std::move(order_.stdio), terms));
   if (have_.tenant && stdio.relay && stdio.relay->copy) {
-    uint64_t bytes = stdio.relay->copy->most_bytes;
+    uint64_t bytes = stdio.relay->largest_copy;
     have_.tenant->copied_stdin_bytes += bytes;
     stdin_copy_ = events::Subscription(
         [tenant = have_.tenant, bytes] { tenant->copied_stdin_bytes -= bytes; });

@@ -17,7 +17,7 @@ namespace {
 using message::Relay;
 
 // Returns the offset at which the job starts to read.
-Result<off_t> copy_file(const Relay::Copy& copy) {
+Result<off_t> copy_file(const Relay::Copy& copy, uint64_t most_bytes) {
   char buffer[65536];
   for (uint64_t size = 0;;) {
     ssize_t count = TRY(check(
@@ -25,7 +25,7 @@ Result<off_t> copy_file(const Relay::Copy& copy) {
         "read"));
     if (count == 0) break;
     size += count;
-    if (size > copy.most_bytes) return fail("it has grown too large to copy");
+    if (size > most_bytes) return fail("it has grown too large to copy");
     TRY(write_all(copy.to.get(), {buffer, static_cast<size_t>(count)}));
   }
   off_t offset = TRY(check(lseek(copy.from.get(), 0, SEEK_CUR), "seek"));
@@ -100,7 +100,7 @@ class Feeder {
 Result<RelayInput> RelayInput::start(Relay& order) {
   RelayInput input;
   if (order.copy) {
-    Result<off_t> offset = context(copy_file(*order.copy), "stdin");
+    Result<off_t> offset = context(copy_file(*order.copy, order.largest_copy), "stdin");
     // The spare tells the daemon of a failure.
     TRY(write_all(Fd(std::move(order.copy->copied)).get(), offset ? "\n" : offset.error().message));
     if (!offset) return input;

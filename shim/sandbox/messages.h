@@ -64,16 +64,16 @@ struct Relay {
     Fd to;      // a memfd
     Fd reader;  // the job's descriptor of it, whose offset goes back to `from` in the end
     Fd copied;  // see Launch::stdin_copied
-    uint64_t most_bytes = 0;
-    WIRE_MEMBERS(from, to, reader, copied, most_bytes)
+    WIRE_MEMBERS(from, to, reader, copied)
   };
 
   std::vector<Stream> streams;  // of output
   std::optional<Stream> feed;   // stdin, where it is a pipe or a socket
   std::optional<Copy> copy;
+  uint64_t largest_copy = 0;
   std::optional<uint64_t> limit;  // over all streams
   sandbox::Identity identity;     // the job's, since what it writes to may ask who is writing
-  WIRE_MEMBERS(streams, feed, copy, limit, identity)
+  WIRE_MEMBERS(streams, feed, copy, largest_copy, limit, identity)
 };
 
 struct Drain {
