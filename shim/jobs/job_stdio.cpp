@@ -126,8 +126,9 @@ class Passage {
     Pipe copied = TRY(make_pipe());
     stdin_copied_ = std::move(copied.read);
     Fd original = std::exchange(fds_[0], TRY(duplicate(reader.get())));
-    relay_.copy = {std::move(original), std::move(copy), std::move(reader), std::move(copied.write),
-                   most_bytes};
+    relay_.copy = {std::move(original), std::move(copy), std::move(reader),
+                   std::move(copied.write)};
+    relay_.largest_copy = most_bytes;
     return {};
   }
 
