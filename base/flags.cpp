@@ -1,4 +1,4 @@
-#include "shim/flags/flags.h"
+#include "base/flags.h"
 
 #include <unistd.h>
 

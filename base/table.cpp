@@ -1,4 +1,4 @@
-#include "shim/cli/table.h"
+#include "base/table.h"
 
 #include <fmt/core.h>
 
@@ -6,7 +6,7 @@
 
 #include "base/text.h"
 
-namespace brood::cli {
+namespace brood {
 
 std::string format_table(std::vector<Row> rows) {
   std::vector<size_t> widths(rows[0].size());
@@ -40,4 +40,4 @@ std::string rounded_time(uint64_t microseconds) {
   return fmt::format("{}h{:02}m", seconds / 3600, seconds / 60 % 60);
 }
 
-}  // namespace brood::cli
+}  // namespace brood

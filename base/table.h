@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-namespace brood::cli {
+namespace brood {
 
 using Row = std::vector<std::string>;
 
@@ -14,4 +14,4 @@ std::string format_table(std::vector<Row> rows);
 std::string rounded_bytes(uint64_t bytes);
 std::string rounded_time(uint64_t microseconds);
 
-}  // namespace brood::cli
+}  // namespace brood

@@ -8,6 +8,8 @@ endif()
 # Criterion finds tests through sections that nothing else refers to.
 add_link_options(LINKER:--no-gc-sections)
 add_compile_definitions(BROOD_SOURCE_DIR="${CMAKE_SOURCE_DIR}")
+# Tests may look at any part.
+include_directories(${CMAKE_SOURCE_DIR})
 
 # brood_suite(FOLDER [LIBRARY...]): the program FOLDER-tests, from the sources in tests/FOLDER.
 function(brood_suite folder)

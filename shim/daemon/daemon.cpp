@@ -12,10 +12,10 @@
 #include "base/files.h"
 #include "base/log.h"
 #include "base/paths.h"
-#include "shim/daemon/listener.h"
-#include "shim/daemon/server.h"
-#include "shim/daemon/service_manager.h"
-#include "shim/daemon/zygote_sockets.h"
+#include "shim/daemon/server/listener.h"
+#include "shim/daemon/server/server.h"
+#include "shim/daemon/server/service_manager.h"
+#include "shim/daemon/server/zygote_sockets.h"
 #include "shim/sandbox/mounts.h"
 #include "shim/sandbox/outbound.h"
 
@@ -66,7 +66,7 @@ class Daemon {
   Result<> run() {
     if (!one_shot_) drop_lines_that_are_not_read();
     TRY(set_up());
-    Result<> served = host_->loop->run_until(
+    Result<> served = core_->loop->run_until(
         [this] { return stop_signals_ > 0 || failure_ || (one_shot_ && !server_->has_clients()); });
     shut_down();
     return failure_ ? Failure(*failure_) : served;
@@ -80,22 +80,22 @@ class Daemon {
     Server::Capacity capacity = TRY(claim_capacity());
     signals_ = TRY(claim_signals());
     umask(022);
-    platform::Platform platform = TRY(platform::Platform::settle(settings_.waived));
+    host::Platform platform = TRY(host::Platform::settle(settings_.waived));
     TRY(platform.check_config(config_));
     // Tenants' file systems are mounted here, and so go away with the daemon however it ends.
     TRY(sandbox::unshare_mounts());
 
-    host_ = TRY(pool::Host::make(std::move(platform)));
+    core_ = TRY(pool::Core::make(std::move(platform)));
     signal_watch_ =
-        TRY(host_->loop->watch(signals_.get(), EPOLLIN, [this](uint32_t) { on_signal(); }));
+        TRY(core_->loop->watch(signals_.get(), EPOLLIN, [this](uint32_t) { on_signal(); }));
     if (!one_shot_) TRY(listen(checked));
     tenants_ =
-        TRY(jobs::Tenants::make(*host_, config_, settings_.state_folder,
+        TRY(jobs::Tenants::make(*core_, config_, settings_.state_folder,
                                 one_shot_ ? state::Holder::kOneShot : state::Holder::kDaemon));
     TRY(make_supervisor());
     Server::Controls controls{*supervisor_,
                               [this](Reloader::Done done) { return reload(std::move(done)); }};
-    server_ = std::make_unique<Server>(*host_, config_, zygotes_, *tenants_, controls, capacity,
+    server_ = std::make_unique<Server>(*core_, config_, zygotes_, *tenants_, controls, capacity,
                                        one_shot_);
     TRY(server_->start_telemetry(settings_.telemetry));
     boot(std::move(checked));
@@ -117,9 +117,9 @@ class Daemon {
     std::string& path = settings_.socket_path;
     if (!path.starts_with('/')) path = join_path(TRY(current_directory()), path);
     listener_ =
-        TRY(Listener::adopt_or_open(*host_->loop, path, socket_mode(config_),
+        TRY(Listener::adopt_or_open(*core_->loop, path, socket_mode(config_),
                                     [this](Fd socket) { server_->accept(std::move(socket)); }));
-    zygote_sockets_.emplace(*host_->loop, parent_of(path), [this](Fd socket, const auto& zygote) {
+    zygote_sockets_.emplace(*core_->loop, parent_of(path), [this](Fd socket, const auto& zygote) {
       server_->accept(std::move(socket), zygote);
     });
     return zygote_sockets_->configure(checked);
@@ -127,14 +127,14 @@ class Daemon {
 
   Result<> make_supervisor() {
     // A one-shot job has no config, and so nothing for such a thread to do.
-    if (!one_shot_) init_worker_ = TRY(events::Worker::make(*host_->loop, "brood-init"));
-    events::Worker& worker = one_shot_ ? *host_->lookup_worker : *init_worker_;
+    if (!one_shot_) init_worker_ = TRY(events::Worker::make(*core_->loop, "brood-init"));
+    events::Worker& worker = one_shot_ ? *core_->lookup_worker : *init_worker_;
     supervisor_ = std::make_unique<init::Supervisor>(
-        *host_, worker,
+        *core_, worker,
         init::Supervisor::Setup{settings_.socket_path, settings_.properties,
                                 [this](Error fatal) { failure_ = std::move(fatal); }});
     reloader_ = std::make_unique<Reloader>(
-        *host_, worker,
+        *core_, worker,
         Reloader::Setup{settings_.config_path, tenants_->storage_folder(),
                         supervisor_->properties(), zygotes_,
                         [this](Generation& next) { return swap_in(next); }});
@@ -144,7 +144,7 @@ class Daemon {
   void boot(CheckedConfig checked) {
     Generation::Setup setup{tenants_->storage_folder(), one_shot_,
                             [this](const Result<>& outcome) { on_zygotes_up(outcome); }};
-    first_ = std::make_unique<Generation>(*host_, std::move(checked), std::move(setup));
+    first_ = std::make_unique<Generation>(*core_, std::move(checked), std::move(setup));
     zygotes_ = std::move(first_->zygotes);
     supervisor_->configure(config_, zygotes_);
     supervisor_->boot();
@@ -167,11 +167,11 @@ class Daemon {
     }
     Failure refusal = fail("cannot reload while the daemon is starting or shutting down");
     log_line(refusal.value().message);
-    return host_->loop->after({}, [=] { done(refusal); });
+    return core_->loop->after({}, [=] { done(refusal); });
   }
 
   Result<> swap_in(Generation& next) {
-    TRY(host_->check_config(next.checked.config));
+    TRY(core_->check_config(next.checked.config));
     TRY(zygote_sockets_->configure(next.checked));
     if (Result<> set = listener_->set_mode(socket_mode(next.checked.config)); !set) {
       log_line(set.error().message);
@@ -190,7 +190,7 @@ class Daemon {
     signalfd_siginfo signal{};
     if (read(signals_.get(), &signal, sizeof signal) <= 0) return;
     if (signal.ssi_signo == SIGCHLD) {
-      return host_->children.on_signal(*host_->loop, static_cast<pid_t>(signal.ssi_pid));
+      return core_->children.on_signal(*core_->loop, static_cast<pid_t>(signal.ssi_pid));
     }
     if (signal.ssi_signo == SIGHUP && !one_shot_) return void(reload([](const auto&) {}));
     ++stop_signals_;
@@ -198,8 +198,8 @@ class Daemon {
 
   void wait_for(const std::function<bool()>& done, Duration patience) {
     bool expired = false;
-    events::Subscription timer = host_->loop->after(patience, [&] { expired = true; });
-    (void)host_->loop->run_until([&] { return expired || done(); });
+    events::Subscription timer = core_->loop->after(patience, [&] { expired = true; });
+    (void)core_->loop->run_until([&] { return expired || done(); });
   }
 
   void shut_down() {
@@ -223,9 +223,9 @@ class Daemon {
     for (auto& [name, zygote] : zygotes_) zygote->stop();
     server_ = nullptr;
     first_ = nullptr;
-    host_->builder->stop();
-    wait_for([this] { return host_->janitor->idle() && !has_children(); }, kShutdownPatience);
-    if (!host_->has_made_gateways) return;
+    core_->builder->stop();
+    wait_for([this] { return core_->janitor->idle() && !has_children(); }, kShutdownPatience);
+    if (!core_->has_made_gateways) return;
     wait_for([this] { return !has_children() || stop_signals_ > 1; },
              sandbox::outbound::kLongestLinger);
   }
@@ -237,7 +237,7 @@ class Daemon {
   std::optional<Error> failure_;
 
   Fd signals_;
-  std::unique_ptr<pool::Host> host_;
+  std::unique_ptr<pool::Core> core_;
   events::Subscription signal_watch_;
   std::unique_ptr<jobs::Tenants> tenants_;
   std::unique_ptr<events::Worker> init_worker_;

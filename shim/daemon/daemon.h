@@ -7,8 +7,8 @@
 #include "base/fd.h"
 #include "policy/properties.h"
 #include "policy/values.h"
-#include "shim/platform/protections.h"
-#include "shim/telemetry/telemetry.h"
+#include "shim/daemon/telemetry/telemetry.h"
+#include "shim/host/protections.h"
 
 namespace brood::daemon {
 
@@ -19,7 +19,7 @@ struct Settings {
   std::string socket_path;
   Duration drain_time = std::chrono::seconds(10);
   telemetry::Settings telemetry;
-  platform::ProtectionSet waived;  // by --allow-unenforced
+  host::ProtectionSet waived;  // by --allow-unenforced
   // For `brood run` without a daemon: the one connection, in place of a socket file.
   Fd only_client;
 };

@@ -4,14 +4,14 @@
 #include <span>
 
 #include "base/files.h"
+#include "base/flags.h"
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/text.h"
 #include "policy/seccomp/seccomp.h"
-#include "shim/daemon/check.h"
 #include "shim/daemon/daemon.h"
-#include "shim/daemon/doctor.h"
-#include "shim/flags/flags.h"
+#include "shim/daemon/server/check.h"
+#include "shim/host/doctor/doctor.h"
 #include "shim/protocol/locations.h"
 #include "shim/protocol/reply.h"
 #include "shim/sandbox/messages.h"
@@ -34,9 +34,9 @@ flags::Flag property_flag(Properties& into) {
 }
 
 // Those of the environment, and then `more`.
-Result<platform::ProtectionSet> waived_protections(const std::string& more = "") {
+Result<host::ProtectionSet> waived_protections(const std::string& more = "") {
   const char* names = getenv(protocol::kUnenforcedVariable);
-  return context(platform::parse_protections(fmt::format("{},{}", names ? names : "", more)),
+  return context(host::parse_protections(fmt::format("{},{}", names ? names : "", more)),
                  "--allow-unenforced");
 }
 
@@ -87,7 +87,7 @@ Result<> check_command(Arguments arguments) {
 Result<> one_shot_command(Arguments arguments) {
   if (arguments.size() != 1) return fail("one-shot needs the state folder");
   TRY(check(fcntl(message::kChannelFd, F_SETFD, FD_CLOEXEC), "find the client"));
-  platform::ProtectionSet waived = TRY(waived_protections());
+  host::ProtectionSet waived = TRY(waived_protections());
   return serve(
       {.state_folder = arguments[0], .waived = waived, .only_client = Fd(message::kChannelFd)});
 }
@@ -102,7 +102,7 @@ Result<> write_profile_command(Arguments arguments) {
 constexpr std::pair<std::string_view, Result<> (*)(Arguments)> kCommands[] = {
     {"serve", serve_command},
     {"check", check_command},
-    {"doctor", doctor_command},
+    {"doctor", host::doctor_command},
     {"one-shot", one_shot_command},
     {"write-profile", write_profile_command},
 };

@@ -7,20 +7,20 @@
 
 #include "base/log.h"
 #include "base/process.h"
-#include "shim/keeper/keeper.h"
-#include "shim/keeper/light_keeper.h"
+#include "shim/helpers/keeper.h"
+#include "shim/helpers/light_keeper.h"
 
 namespace brood {
 namespace {
 
 void fork_keeper(message::NewKeeper order) {
-  keeper::DaemonChannel channel(std::move(order.channel));
-  long pid = syscall(SYS_clone, keeper::kCloneFlags, 0, 0, 0, 0);
+  helpers::DaemonChannel channel(std::move(order.channel));
+  long pid = syscall(SYS_clone, helpers::kCloneFlags, 0, 0, 0, 0);
   if (Result<> cloned = check_namespace(pid, "pid"); !cloned) {
     (void)channel.send(message::Failed{cloned.error().message});
   } else if (pid == 0) {
     close(message::kChannelFd);
-    keeper::run(channel);
+    helpers::run(channel);
   }
 }
 
@@ -30,7 +30,7 @@ Result<> serve() {
   Channel<message::ToBuilder, message::FromBuilder> daemon{Fd(message::kChannelFd)};
   while (std::optional<message::ToBuilder> order = TRY(daemon.receive())) {
     if (auto* light = std::get_if<message::NewLightKeeper>(&*order)) {
-      keeper::start_light_keeper(std::move(*light));
+      helpers::start_light_keeper(std::move(*light));
     } else {
       fork_keeper(std::get<message::NewKeeper>(std::move(*order)));
     }

@@ -1,4 +1,4 @@
-#include "shim/keeper/closed_flows.h"
+#include "shim/helpers/closed_flows.h"
 
 #include <net/ethernet.h>
 #include <netinet/ip.h>
@@ -6,7 +6,7 @@
 
 #include <cstring>
 
-namespace brood::keeper {
+namespace brood::helpers {
 namespace {
 
 using sandbox::outbound::Frame;
@@ -92,4 +92,4 @@ std::vector<uint8_t> ClosedFlows::take_reset() {
   return std::move(oldest.mapped().reset);
 }
 
-}  // namespace brood::keeper
+}  // namespace brood::helpers

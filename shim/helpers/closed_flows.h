@@ -9,7 +9,7 @@
 
 #include "shim/sandbox/outbound.h"
 
-namespace brood::keeper {
+namespace brood::helpers {
 
 class ClosedFlows {
  public:
@@ -36,4 +36,4 @@ class ClosedFlows {
   std::deque<Key> closed_;  // oldest first
 };
 
-}  // namespace brood::keeper
+}  // namespace brood::helpers

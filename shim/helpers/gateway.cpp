@@ -1,4 +1,4 @@
-#include "shim/keeper/gateway.h"
+#include "shim/helpers/gateway.h"
 
 #include <linux/sockios.h>
 #include <netinet/in.h>
@@ -15,10 +15,10 @@
 #include "base/probe.h"
 #include "base/process.h"
 #include "base/text.h"
-#include "shim/keeper/closed_flows.h"
+#include "shim/helpers/closed_flows.h"
 #include "shim/sandbox/outbound.h"
 
-namespace brood::keeper {
+namespace brood::helpers {
 namespace {
 
 namespace outbound = sandbox::outbound;
@@ -264,4 +264,4 @@ Result<> run_gateway(const DaemonChannel& daemon, const message::BuildGateway& o
   return gateway.carry_frames(daemon.fd());
 }
 
-}  // namespace brood::keeper
+}  // namespace brood::helpers

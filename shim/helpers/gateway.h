@@ -7,11 +7,11 @@
 // frame outside the job's reach, so the rules hold also for a job that was granted capabilities.
 #pragma once
 
-#include "shim/keeper/keeper.h"
+#include "shim/helpers/keeper.h"
 
-namespace brood::keeper {
+namespace brood::helpers {
 
 // Reports Built once frames flow. Returns soon after the daemon closes the channel.
 Result<> run_gateway(const DaemonChannel& daemon, const message::BuildGateway& order);
 
-}  // namespace brood::keeper
+}  // namespace brood::helpers

@@ -7,7 +7,7 @@
 
 int main() {
   using namespace brood;
-  Result<sandbox::ProcessImage> image = sandbox::ProcessImage::read();
+  Result<sandbox::Invocation> image = sandbox::Invocation::read();
   if (!image) {
     log("guardian: {}", image.error().message);
     return 1;

@@ -1,4 +1,4 @@
-#include "shim/keeper/keeper.h"
+#include "shim/helpers/keeper.h"
 
 #include <sched.h>
 #include <sys/prctl.h>
@@ -8,11 +8,11 @@
 
 #include "base/files.h"
 #include "base/process.h"
-#include "shim/keeper/gateway.h"
-#include "shim/keeper/relay.h"
+#include "shim/helpers/gateway.h"
+#include "shim/helpers/relay.h"
 #include "shim/sandbox/network.h"
 
-namespace brood::keeper {
+namespace brood::helpers {
 namespace {
 
 constexpr std::string_view kHostName = "brood";
@@ -97,4 +97,4 @@ void run(const DaemonChannel& daemon) {
   _exit(kept ? 0 : 1);
 }
 
-}  // namespace brood::keeper
+}  // namespace brood::helpers

@@ -8,7 +8,7 @@
 
 #include "shim/sandbox/messages.h"
 
-namespace brood::keeper {
+namespace brood::helpers {
 
 using DaemonChannel = Channel<message::ToKeeper, message::FromKeeper>;
 
@@ -25,4 +25,4 @@ Result<> become_user(const sandbox::Identity& identity);
 // The whole life of a forked one, which takes its order from the channel.
 [[noreturn]] void run(const DaemonChannel& daemon);
 
-}  // namespace brood::keeper
+}  // namespace brood::helpers

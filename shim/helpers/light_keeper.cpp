@@ -1,4 +1,4 @@
-#include "shim/keeper/light_keeper.h"
+#include "shim/helpers/light_keeper.h"
 
 #include <sched.h>
 #include <sys/syscall.h>
@@ -8,9 +8,9 @@
 
 #include "base/files.h"
 #include "base/process.h"
-#include "shim/keeper/keeper.h"
+#include "shim/helpers/keeper.h"
 
-namespace brood::keeper {
+namespace brood::helpers {
 namespace {
 
 // Shuts down `builder`, which says that the memory is free again. If the builder answers, the
@@ -110,4 +110,4 @@ void start_light_keeper(message::NewLightKeeper order) {
   }
 }
 
-}  // namespace brood::keeper
+}  // namespace brood::helpers

@@ -11,9 +11,9 @@
 
 #include "shim/sandbox/messages.h"
 
-namespace brood::keeper {
+namespace brood::helpers {
 
 // Runs in the builder, which reports to the daemon in the keeper's place.
 void start_light_keeper(message::NewLightKeeper order);
 
-}  // namespace brood::keeper
+}  // namespace brood::helpers

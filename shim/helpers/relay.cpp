@@ -1,4 +1,4 @@
-#include "shim/keeper/relay.h"
+#include "shim/helpers/relay.h"
 
 #include <poll.h>
 #include <sys/ioctl.h>
@@ -8,9 +8,9 @@
 #include <csignal>
 
 #include "base/files.h"
-#include "shim/keeper/relay_input.h"
+#include "shim/helpers/relay_input.h"
 
-namespace brood::keeper {
+namespace brood::helpers {
 namespace {
 
 using Stream = message::Relay::Stream;
@@ -102,4 +102,4 @@ Result<> relay(const DaemonChannel& daemon, message::Relay& order) {
   return {};
 }
 
-}  // namespace brood::keeper
+}  // namespace brood::helpers

@@ -4,11 +4,11 @@
 // job.
 #pragma once
 
-#include "shim/keeper/keeper.h"
+#include "shim/helpers/keeper.h"
 
-namespace brood::keeper {
+namespace brood::helpers {
 
 // Sends Drained, and ends when the daemon closes the channel.
 Result<> relay(const DaemonChannel& daemon, message::Relay& order);
 
-}  // namespace brood::keeper
+}  // namespace brood::helpers

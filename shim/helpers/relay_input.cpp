@@ -1,4 +1,4 @@
-#include "shim/keeper/relay_input.h"
+#include "shim/helpers/relay_input.h"
 
 #include <poll.h>
 #include <sys/ioctl.h>
@@ -11,7 +11,7 @@
 #include "base/files.h"
 #include "base/process.h"
 
-namespace brood::keeper {
+namespace brood::helpers {
 namespace {
 
 using message::Relay;
@@ -132,4 +132,4 @@ Result<> RelayInput::finish() {
   return {};
 }
 
-}  // namespace brood::keeper
+}  // namespace brood::helpers

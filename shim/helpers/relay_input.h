@@ -4,7 +4,7 @@
 
 #include "shim/sandbox/messages.h"
 
-namespace brood::keeper {
+namespace brood::helpers {
 
 class RelayInput {
  public:
@@ -20,4 +20,4 @@ class RelayInput {
   Fd stop_feeding_;
 };
 
-}  // namespace brood::keeper
+}  // namespace brood::helpers

@@ -1,1 +1,2 @@
-brood_library(brood_platform brood_plan)
+brood_library(brood_host brood_sandbox brood_seccomp brood_cgroups)
+add_subdirectory(doctor)

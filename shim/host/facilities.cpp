@@ -1,4 +1,4 @@
-#include "shim/platform/facilities.h"
+#include "shim/host/facilities.h"
 
 #include <sched.h>
 #include <sys/syscall.h>
@@ -7,11 +7,10 @@
 #include "base/files.h"
 #include "base/paths.h"
 #include "base/text.h"
-#include "shim/plan/root_plan.h"
-#include "shim/platform/trial.h"
+#include "shim/host/trial.h"
 #include "shim/sandbox/mounts.h"
 
-namespace brood::platform {
+namespace brood::host {
 namespace {
 
 constexpr std::pair<int, int> kOldestKernel{5, 15};
@@ -26,7 +25,7 @@ std::string kernel_advice() {
 }
 
 Result<> mount_proc() {
-  return sandbox::new_filesystem("proc", {}, plan::proc_atime_attributes()).map([](Fd) {});
+  return sandbox::new_filesystem("proc", {}, sandbox::proc_atime_attributes()).map([](Fd) {});
 }
 
 }  // namespace
@@ -98,4 +97,4 @@ std::string user_namespace_advice() {
 
 uid_t unmapped_uid() { return to_number<uid_t>(setting("kernel/overflowuid")).value_or(65534); }
 
-}  // namespace brood::platform
+}  // namespace brood::host

@@ -8,7 +8,7 @@
 
 #include "base/result.h"
 
-namespace brood::platform {
+namespace brood::host {
 
 // Whether the kernel has the newest calls that Brood makes.
 Result<> check_system_calls();
@@ -25,4 +25,4 @@ std::string user_namespace_advice();
 // The uid that the kernel shows in place of any that a user namespace does not have.
 uid_t unmapped_uid();
 
-}  // namespace brood::platform
+}  // namespace brood::host

@@ -1,4 +1,4 @@
-#include "shim/platform/id_map.h"
+#include "shim/host/id_map.h"
 
 #include <algorithm>
 
@@ -6,7 +6,7 @@
 #include "base/probe.h"
 #include "base/text.h"
 
-namespace brood::platform {
+namespace brood::host {
 
 Result<IdMap> IdMap::of_this_process(const std::string& file) {
   // A kernel without user namespaces has no such file.
@@ -36,8 +36,8 @@ bool IdMap::has_every_id() const {
   return extents.size() == 1 && extents[0].inside.count == UINT32_MAX;
 }
 
-std::vector<plan::IdRange> free_ids(const IdMap& uids, const IdMap& gids, uid_t own) {
-  std::vector<plan::IdRange> free;
+std::vector<IdRange> free_ids(const IdMap& uids, const IdMap& gids, uid_t own) {
+  std::vector<IdRange> free;
   auto add = [&free](uint64_t first, uint64_t end) {
     if (first < end) free.push_back({static_cast<uid_t>(first), static_cast<uid_t>(end - first)});
   };
@@ -52,4 +52,4 @@ std::vector<plan::IdRange> free_ids(const IdMap& uids, const IdMap& gids, uid_t 
   return free;
 }
 
-}  // namespace brood::platform
+}  // namespace brood::host

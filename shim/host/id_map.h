@@ -5,13 +5,13 @@
 #include <string>
 #include <vector>
 
-#include "shim/plan/ids.h"
+#include "shim/host/ids.h"
 
-namespace brood::platform {
+namespace brood::host {
 
 struct IdMap {
   struct Extent {
-    plan::IdRange inside;
+    IdRange inside;
     uid_t first_outside = 0;
   };
   std::vector<Extent> extents;
@@ -25,6 +25,6 @@ struct IdMap {
 };
 
 // The numbers that are both a uid and a gid, less `own`.
-std::vector<plan::IdRange> free_ids(const IdMap& uids, const IdMap& gids, uid_t own);
+std::vector<IdRange> free_ids(const IdMap& uids, const IdMap& gids, uid_t own);
 
-}  // namespace brood::platform
+}  // namespace brood::host

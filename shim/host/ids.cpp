@@ -1,4 +1,4 @@
-#include "shim/plan/ids.h"
+#include "shim/host/ids.h"
 
 #include <sys/socket.h>
 #include <sys/un.h>
@@ -6,7 +6,7 @@
 #include <algorithm>
 #include <cstdlib>
 
-namespace brood::plan {
+namespace brood::host {
 namespace {
 
 // Neither Debian nor systemd assigns these, and they lie far above users and subordinate ids.
@@ -92,4 +92,4 @@ Result<> Ids::claim_block() {
   return fail("busy: all {} uids for jobs without a tenant are in use", guests_.count);
 }
 
-}  // namespace brood::plan
+}  // namespace brood::host

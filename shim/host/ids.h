@@ -11,7 +11,7 @@
 
 #include "base/fd.h"
 
-namespace brood::plan {
+namespace brood::host {
 
 struct IdRange {
   uid_t first = 0;
@@ -52,4 +52,4 @@ class Ids {
   std::shared_ptr<Stock> stock_;  // where the range is too small to have a uid for every pid
 };
 
-}  // namespace brood::plan
+}  // namespace brood::host

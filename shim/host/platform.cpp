@@ -1,4 +1,4 @@
-#include "shim/platform/platform.h"
+#include "shim/host/platform.h"
 
 #include <linux/capability.h>
 #include <sys/stat.h>
@@ -6,10 +6,10 @@
 #include <algorithm>
 
 #include "base/log.h"
-#include "shim/platform/facilities.h"
-#include "shim/platform/user_namespace.h"
+#include "shim/host/facilities.h"
+#include "shim/host/user_namespace.h"
 
-namespace brood::platform {
+namespace brood::host {
 namespace {
 
 constexpr const char* kTooFewIds =
@@ -91,7 +91,7 @@ Result<> Platform::gain_privilege() {
     rootless_ = true;
     TRY(read_maps());
     if (!choose_ids()) {
-      ids = plan::Ids::only(geteuid());
+      ids = Ids::only(geteuid());
       protections.note_lack(
           kUids, is_root ? kTooFewIds : entered.without_subordinates.value_or(kTooFewIds));
     }
@@ -108,8 +108,8 @@ Result<> Platform::read_maps() {
 }
 
 bool Platform::choose_ids() {
-  std::optional<plan::Ids> chosen =
-      plan::Ids::among(free_ids(uids_, gids_, geteuid()), uids_.outside(geteuid()).value_or(0));
+  std::optional<Ids> chosen =
+      Ids::among(free_ids(uids_, gids_, geteuid()), uids_.outside(geteuid()).value_or(0));
   if (!chosen) return false;
   ids = *std::move(chosen);
   return true;
@@ -178,8 +178,8 @@ Result<uid_t> Platform::peer_uid(uid_t seen) const {
 bool Platform::can_recognise(uid_t peer) const {
   if (!rootless_) return peer_uid(peer).has_value();
   return std::ranges::any_of(uids_.extents, [peer](const IdMap::Extent& extent) {
-    return plan::IdRange{extent.first_outside, extent.inside.count}.holds(peer);
+    return IdRange{extent.first_outside, extent.inside.count}.holds(peer);
   });
 }
 
-}  // namespace brood::platform
+}  // namespace brood::host

@@ -5,11 +5,11 @@
 
 #include "cgroups/cgroups.h"
 #include "policy/config.h"
-#include "shim/platform/id_map.h"
-#include "shim/platform/protections.h"
+#include "shim/host/id_map.h"
+#include "shim/host/protections.h"
 #include "shim/sandbox/credentials.h"
 
-namespace brood::platform {
+namespace brood::host {
 
 class Platform {
  public:
@@ -36,7 +36,7 @@ class Platform {
 
   Protections protections;
   std::shared_ptr<cgroups::Group> cgroup;  // leaves out the limits that the host lacks
-  plan::Ids ids;
+  Ids ids;
   // An error if claim_cgroup() has taken Brood out of its caller's limits, or has met a
   // shortage. Nothing can waive either.
   Result<> kept_limits;
@@ -53,4 +53,4 @@ class Platform {
   IdMap gids_;
 };
 
-}  // namespace brood::platform
+}  // namespace brood::host

@@ -1,11 +1,11 @@
-#include "shim/platform/protections.h"
+#include "shim/host/protections.h"
 
 #include <algorithm>
 
 #include "base/log.h"
 #include "base/text.h"
 
-namespace brood::platform {
+namespace brood::host {
 namespace {
 
 constexpr std::array<std::string_view, kProtections.size()> kNames = {
@@ -75,4 +75,4 @@ void Protections::warn_of(const Description& description) const {
       join(names, ", "), join(names, ","));
 }
 
-}  // namespace brood::platform
+}  // namespace brood::host

@@ -10,7 +10,7 @@
 
 #include "policy/description.h"
 
-namespace brood::platform {
+namespace brood::host {
 
 enum Protection : uint8_t { kMemory, kPids, kCpuTime, kCpus, kCpuset, kQuota, kUids };
 inline constexpr std::array kProtections = {kMemory, kPids,  kCpuTime, kCpus,
@@ -44,4 +44,4 @@ class Protections {
   ProtectionSet waived_;
 };
 
-}  // namespace brood::platform
+}  // namespace brood::host

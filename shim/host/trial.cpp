@@ -1,4 +1,4 @@
-#include "shim/platform/trial.h"
+#include "shim/host/trial.h"
 
 #include <sys/wait.h>
 
@@ -7,7 +7,7 @@
 #include "base/files.h"
 #include "base/process.h"
 
-namespace brood::platform {
+namespace brood::host {
 
 Result<Trial> Trial::start(const std::function<Result<>()>& work) {
   signal(SIGCHLD, SIG_DFL);  // whoever started Brood may have ignored it
@@ -31,4 +31,4 @@ Result<> try_in_child(const std::function<Result<>()>& work) {
   return TRY(Trial::start(work)).finish();
 }
 
-}  // namespace brood::platform
+}  // namespace brood::host

@@ -8,7 +8,7 @@
 
 #include "base/fd.h"
 
-namespace brood::platform {
+namespace brood::host {
 
 class Trial {
  public:
@@ -25,4 +25,4 @@ class Trial {
 
 Result<> try_in_child(const std::function<Result<>()>& work);
 
-}  // namespace brood::platform
+}  // namespace brood::host

@@ -1,4 +1,4 @@
-#include "shim/platform/user_namespace.h"
+#include "shim/host/user_namespace.h"
 
 #include <sched.h>
 #include <sys/wait.h>
@@ -10,13 +10,13 @@
 #include "base/process.h"
 #include "base/text.h"
 #include "policy/accounts.h"
-#include "shim/platform/facilities.h"
-#include "shim/platform/id_map.h"
-#include "shim/platform/trial.h"
+#include "shim/host/facilities.h"
+#include "shim/host/id_map.h"
+#include "shim/host/trial.h"
 #include "shim/sandbox/credentials.h"
 #include "shim/sandbox/mounts.h"
 
-namespace brood::platform {
+namespace brood::host {
 namespace {
 
 // The uid inside of one who cannot keep theirs: it is 0, or the one that all strangers appear as.
@@ -30,8 +30,8 @@ Result<std::string> read_grants(const char* file) {
 }
 
 // The largest range that the text of /etc/subuid or /etc/subgid grants.
-plan::IdRange granted_in(const std::string& text, const std::string& user) {
-  plan::IdRange largest;
+IdRange granted_in(const std::string& text, const std::string& user) {
+  IdRange largest;
   for (std::string_view line : split(text, '\n')) {
     std::vector<std::string_view> fields = split(trim(line), ':');
     if (fields.size() != 3 || (fields[0] != user && to_number<uid_t>(fields[0]) != geteuid())) {
@@ -46,8 +46,7 @@ plan::IdRange granted_in(const std::string& text, const std::string& user) {
 
 using CommandLine = std::vector<std::string>;
 
-Result<CommandLine> mapping_command(const char* program, uid_t inside, uid_t own,
-                                    plan::IdRange granted) {
+Result<CommandLine> mapping_command(const char* program, uid_t inside, uid_t own, IdRange granted) {
   const char* search_path = getenv("PATH");
   Result<std::string> path = find_program(program, search_path ? search_path : "/usr/bin:/bin");
   if (!path) return fail("{} is not in PATH (install the package uidmap)", program);
@@ -70,8 +69,8 @@ Result<std::vector<CommandLine>> mapping_commands(uid_t inside, const std::strin
                                                   const std::string& subgid) {
   std::string user = find_user(std::to_string(geteuid())).value_or(User{}).name;
   if (user.empty()) user = std::to_string(geteuid());
-  plan::IdRange uids = granted_in(subuid, user);
-  plan::IdRange gids = granted_in(subgid, user);
+  IdRange uids = granted_in(subuid, user);
+  IdRange gids = granted_in(subgid, user);
   if (uids.count == 0 || gids.count == 0) {
     return fail(
         "user {0} has no subordinate ids (as root, pick a range that /etc/subuid leaves free, and "
@@ -152,4 +151,4 @@ Result<UserNamespace> enter_user_namespace() {
   return entered;
 }
 
-}  // namespace brood::platform
+}  // namespace brood::host

@@ -10,7 +10,7 @@
 
 #include "base/result.h"
 
-namespace brood::platform {
+namespace brood::host {
 
 struct UserNamespace {
   // Why the user's own uid is the only one, and the remedy.
@@ -20,4 +20,4 @@ struct UserNamespace {
 // For a process that has one thread. A refusal names the setting behind it, and the remedy.
 Result<UserNamespace> enter_user_namespace();
 
-}  // namespace brood::platform
+}  // namespace brood::host

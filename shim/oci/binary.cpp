@@ -84,7 +84,7 @@ Result<> switch_to(int file) {
   TRY(check(fstatvfs(file, &mount), "fstatvfs"));
   if ((mount.f_flag & ST_NOEXEC) != 0) return fail_code(EACCES, "mmap");
   TRY(remap_from(file));
-  return TRY(sandbox::ProcessImage::read()).set_executable(file);
+  return TRY(sandbox::Invocation::read()).set_executable(file);
 }
 
 Result<Fd> sealed_copy(int file) {

@@ -1,7 +1,7 @@
 // The commands of brood-oci, which are runc's. Each returns the exit code.
 #pragma once
 
-#include "shim/flags/flags.h"
+#include "base/flags.h"
 #include "shim/oci/json.h"
 
 namespace brood::oci {

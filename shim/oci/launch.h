@@ -2,7 +2,7 @@
 // share.
 #pragma once
 
-#include "shim/flags/flags.h"
+#include "base/flags.h"
 #include "shim/oci/child.h"
 #include "shim/oci/container.h"
 

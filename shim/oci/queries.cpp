@@ -8,9 +8,9 @@
 #include "base/files.h"
 #include "base/paths.h"
 #include "base/process.h"
+#include "base/table.h"
 #include "base/text.h"
 #include "policy/values.h"
-#include "shim/cli/table.h"
 #include "shim/oci/commands.h"
 #include "shim/oci/container.h"
 
@@ -108,7 +108,7 @@ Result<int> list_command(const Invocation& call) {
                         : json_text(state_of(*container).text("owner", rows.back().back()).json()));
   }
   if (quiet) return print(join(lines, ""));
-  return print(json ? fmt::format("[{}]\n", join(lines, ",")) : cli::format_table(rows));
+  return print(json ? fmt::format("[{}]\n", join(lines, ",")) : format_table(rows));
 }
 
 Result<int> ps_command(const Invocation& call) {
@@ -131,7 +131,7 @@ Result<int> ps_command(const Invocation& call) {
   for (pid_t pid : members) {
     rows.push_back({pids.emplace_back(std::to_string(pid)), json ? "" : command_line_of(pid)});
   }
-  return print(json ? fmt::format("[{}]\n", join(pids, ",")) : cli::format_table(rows));
+  return print(json ? fmt::format("[{}]\n", join(pids, ",")) : format_table(rows));
 }
 
 Result<int> events_command(const Invocation& call) {

@@ -78,9 +78,9 @@ Result<> size_thread_stacks(uint64_t stack_limit) {
   return {};
 }
 
-Result<ProcessImage> ProcessImage::read() {
+Result<Invocation> Invocation::read() {
   std::string text = TRY(read_file("/proc/self/stat"));
-  ProcessImage image;
+  Invocation image;
   image.stat_.resize(3);  // the name, which may hold anything, is field 2
   for (std::string_view field :
        split(trim(std::string_view(text).substr(text.rfind(')') + 1)), ' ')) {
@@ -90,14 +90,14 @@ Result<ProcessImage> ProcessImage::read() {
   return image;
 }
 
-void ProcessImage::rehearse() {
+void Invocation::rehearse() {
   char** volatile& variables = environ;
   variables = environ;
   [[maybe_unused]] const char* volatile zone = getenv("TZ");
 }
 
-Result<> ProcessImage::replace(const std::vector<std::string>& command_line,
-                               const std::vector<std::string>& env) const {
+Result<> Invocation::replace(const std::vector<std::string>& command_line,
+                             const std::vector<std::string>& env) const {
   size_t size = 0;
   for (const auto* words : {&command_line, &env}) {
     for (const std::string& word : *words) size += word.size() + 1;
@@ -120,14 +120,14 @@ Result<> ProcessImage::replace(const std::vector<std::string>& command_line,
   return {};
 }
 
-Result<> ProcessImage::set_executable(int file) const {
+Result<> Invocation::set_executable(int file) const {
   prctl_mm_map changed = layout();
   changed.exe_fd = file;
   TRY(check(prctl(PR_SET_MM, PR_SET_MM_MAP, &changed, sizeof changed, 0), "set the executable"));
   return {};
 }
 
-prctl_mm_map ProcessImage::layout() const {
+prctl_mm_map Invocation::layout() const {
   return {.start_code = stat_[26],
           .end_code = stat_[27],
           .start_data = stat_[45],

@@ -21,10 +21,10 @@ Result<> reseed_libc();
 Result<> size_thread_stacks(uint64_t stack_limit);
 
 // The arguments and environment that the process has in libc, and shows under /proc.
-class ProcessImage {
+class Invocation {
  public:
   // Reads the memory layout, which replace() must restate to the kernel.
-  static Result<ProcessImage> read();
+  static Result<Invocation> read();
 
   // Takes the page faults that replace() would take in libc.
   static void rehearse();

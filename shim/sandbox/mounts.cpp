@@ -4,6 +4,7 @@
 #include <linux/openat2.h>
 #include <sched.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <sys/syscall.h>
 
 #include <climits>
@@ -84,6 +85,14 @@ Result<Fd> new_filesystem(const std::string& type, const std::vector<std::string
   Fd setup = TRY(own(fsopen(type.c_str(), FSOPEN_CLOEXEC), "mount {}", type));
   TRY(configure_filesystem(setup.get(), type, settings, FSCONFIG_CMD_CREATE));
   return own(fsmount(setup.get(), FSMOUNT_CLOEXEC, attributes), "mount {}", type);
+}
+
+uint64_t proc_atime_attributes() {
+  struct statvfs present {};
+  if (statvfs("/proc", &present) != 0) return 0;
+  uint64_t folders = (present.f_flag & ST_NODIRATIME) != 0 ? MOUNT_ATTR_NODIRATIME : 0;
+  if ((present.f_flag & ST_NOATIME) != 0) return folders | MOUNT_ATTR_NOATIME;
+  return (present.f_flag & ST_RELATIME) != 0 ? folders : folders | MOUNT_ATTR_STRICTATIME;
 }
 
 Result<Fd> open_in_root(int root, const std::string& path, int flags, uint64_t resolve) {

@@ -25,6 +25,9 @@ Result<Fd> new_filesystem(const std::string& type, const std::vector<std::string
 Result<> configure_filesystem(int setup, const std::string& type,
                               const std::vector<std::string>& settings, unsigned last_command);
 
+// In a user namespace, a new /proc must keep access times as the host's does.
+uint64_t proc_atime_attributes();
+
 // `resolve` adds RESOLVE_* flags.
 Result<Fd> open_in_root(int root, const std::string& path, int flags, uint64_t resolve = 0);
 

@@ -40,7 +40,7 @@ Result<> leave_the_zygote_behind(Specialization& job) {
   TRY(check(setsid(), "start a session"));
   TRY(reset_signals());
   if (!job.image) return {};
-  ProcessImage::rehearse();
+  Invocation::rehearse();
   TRY(renew_stack_canary(job.canary_copies));
   return reseed_libc();
 }

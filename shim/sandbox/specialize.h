@@ -18,11 +18,11 @@ namespace brood::sandbox {
 struct Specialization {
   Preparation preparation;
   Launch launch;
-  std::vector<int> kept_fds;          // stay open; the caller closes them through the gate
-  std::function<void()> warm_up;      // the zygote's own code, run before parking
-  std::optional<ProcessImage> image;  // set where no exec need follow
-  std::vector<std::string> command;   // what stands before the job's arguments in `ps`
-  Capabilities dropped_by_zygote;     // from its bounding set, which cannot grow again
+  std::vector<int> kept_fds;         // stay open; the caller closes them through the gate
+  std::function<void()> warm_up;     // the zygote's own code, run before parking
+  std::optional<Invocation> image;   // set where no exec need follow
+  std::vector<std::string> command;  // what stands before the job's arguments in `ps`
+  Capabilities dropped_by_zygote;    // from its bounding set, which cannot grow again
 
   // For a job that goes on in its zygote's memory.
   CanaryCopies canary_copies;

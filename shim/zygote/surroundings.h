@@ -2,7 +2,7 @@
 // service's process, with full privilege, before it is specialized.
 #pragma once
 
-#include "shim/zygote/guardian_messages.h"
+#include "shim/sandbox/guardian_messages.h"
 
 namespace brood::zygote {
 

@@ -152,7 +152,7 @@ Result<> Zygote::finish_preloading(const brood_zygote_hooks& hooks) {
   job_ = new sandbox::Specialization{.command = welcome_.command,
                                      .dropped_by_zygote = {~welcome_.bounding_set.bits},
                                      .has_postscript = hooks.check_job != nullptr};
-  job_->image = TRY(sandbox::ProcessImage::read());
+  job_->image = TRY(sandbox::Invocation::read());
   if (has_known_coroutines()) job_->canary_copies = TRY(sandbox::find_canary_copies());
   job_->warm_up = [&hooks] {
     renew_fork(hooks);

@@ -8,7 +8,7 @@
 #include <string>
 
 #include "base/files.h"
-#include "shim/state/state_folder.h"
+#include "shim/daemon/state/state_folder.h"
 #include "tests/support/expect.h"
 #include "tests/support/temp_dir.h"
 

@@ -1,4 +1,4 @@
-#include "shim/state/tree.h"
+#include "shim/daemon/state/tree.h"
 
 #include <sys/mount.h>
 #include <sys/resource.h>

@@ -4,11 +4,11 @@
 
 #include "base/files.h"
 #include "base/json.h"
+#include "base/table.h"
 #include "base/text.h"
-#include "shim/cli/ask.h"
-#include "shim/cli/client.h"
-#include "shim/cli/commands.h"
-#include "shim/cli/table.h"
+#include "shim/client/cli/ask.h"
+#include "shim/client/cli/client.h"
+#include "shim/client/cli/commands.h"
 
 namespace brood::cli {
 namespace {

@@ -5,9 +5,9 @@
 #include "base/files.h"
 #include "base/log.h"
 #include "base/text.h"
-#include "shim/cli/ask.h"
-#include "shim/cli/client.h"
-#include "shim/cli/commands.h"
+#include "shim/client/cli/ask.h"
+#include "shim/client/cli/client.h"
+#include "shim/client/cli/commands.h"
 
 namespace brood::cli {
 namespace {

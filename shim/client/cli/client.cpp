@@ -1,4 +1,4 @@
-#include "shim/cli/client.h"
+#include "shim/client/cli/client.h"
 
 #include <sys/wait.h>
 

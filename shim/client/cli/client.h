@@ -6,7 +6,7 @@
 #include <string>
 
 #include "base/fd.h"
-#include "shim/flags/flags.h"
+#include "base/flags.h"
 #include "shim/protocol/request.h"
 
 namespace brood::cli {

@@ -1,7 +1,7 @@
 // The commands of `brood` that talk to a daemon. Each returns the exit status.
 #pragma once
 
-#include "shim/flags/flags.h"
+#include "base/flags.h"
 
 namespace brood::cli {
 

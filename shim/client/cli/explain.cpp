@@ -1,9 +1,9 @@
-#include "shim/cli/explain.h"
+#include "shim/client/cli/explain.h"
 
 #include <nlohmann/json.hpp>
 
+#include "base/table.h"
 #include "base/text.h"
-#include "shim/cli/table.h"
 
 namespace brood::cli {
 

@@ -4,7 +4,7 @@
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/text.h"
-#include "shim/cli/commands.h"
+#include "shim/client/cli/commands.h"
 #include "shim/protocol/reply.h"
 
 namespace brood::cli {

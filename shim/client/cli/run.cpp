@@ -16,10 +16,10 @@
 #include "base/sockets.h"
 #include "policy/config.h"
 #include "policy/options.h"
-#include "shim/cli/client.h"
-#include "shim/cli/commands.h"
-#include "shim/cli/explain.h"
-#include "shim/cli/terminal.h"
+#include "shim/client/cli/client.h"
+#include "shim/client/cli/commands.h"
+#include "shim/client/cli/explain.h"
+#include "shim/client/cli/terminal.h"
 #include "shim/protocol/locations.h"
 
 namespace brood::cli {

@@ -1,4 +1,4 @@
-#include "shim/cli/terminal.h"
+#include "shim/client/cli/terminal.h"
 
 #include <sys/ioctl.h>
 

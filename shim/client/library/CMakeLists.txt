@@ -1,5 +1,6 @@
 # libbrood brings its C++ runtime along, hidden, so that it needs only the C library.
 add_library(brood-client SHARED api.cpp messages.cpp session.cpp)
+brood_offers(brood-client)
 target_include_directories(brood-client PUBLIC include)
 target_link_libraries(brood-client PRIVATE brood_protocol)
 target_link_options(brood-client PRIVATE -static-libstdc++ -static-libgcc

@@ -4,7 +4,7 @@
 
 #include <new>
 
-#include "shim/client/session.h"
+#include "shim/client/library/session.h"
 #include "shim/protocol/locations.h"
 
 struct brood_client : brood::libbrood::Session {};

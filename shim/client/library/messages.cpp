@@ -1,4 +1,4 @@
-#include "shim/client/messages.h"
+#include "shim/client/library/messages.h"
 
 #include <algorithm>
 #include <nlohmann/json.hpp>

@@ -1,4 +1,4 @@
-#include "shim/client/session.h"
+#include "shim/client/library/session.h"
 
 #include <poll.h>
 #include <sys/epoll.h>

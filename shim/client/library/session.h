@@ -6,7 +6,7 @@
 #include <span>
 
 #include "base/fd.h"
-#include "shim/client/messages.h"
+#include "shim/client/library/messages.h"
 
 namespace brood::libbrood {
 

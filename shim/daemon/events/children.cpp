@@ -1,4 +1,4 @@
-#include "shim/events/children.h"
+#include "shim/daemon/events/children.h"
 
 #include <sys/resource.h>
 #include <sys/wait.h>

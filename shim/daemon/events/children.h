@@ -8,7 +8,7 @@
 #include <optional>
 #include <unordered_map>
 
-#include "shim/events/loop.h"
+#include "shim/daemon/events/loop.h"
 
 namespace brood::events {
 

@@ -6,7 +6,7 @@
 #include <memory>
 #include <string>
 
-#include "shim/events/loop.h"
+#include "shim/daemon/events/loop.h"
 
 namespace brood::events {
 

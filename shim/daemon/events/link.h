@@ -7,7 +7,7 @@
 #include "base/channel.h"
 #include "base/files.h"
 
-#include "shim/events/loop.h"
+#include "shim/daemon/events/loop.h"
 
 namespace brood::events {
 

@@ -1,4 +1,4 @@
-#include "shim/events/loop.h"
+#include "shim/daemon/events/loop.h"
 
 namespace brood::events {
 namespace {

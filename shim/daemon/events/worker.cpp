@@ -1,4 +1,4 @@
-#include "shim/events/worker.h"
+#include "shim/daemon/events/worker.h"
 
 #include <pthread.h>
 #include <sys/eventfd.h>

@@ -9,7 +9,7 @@
 #include <optional>
 #include <thread>
 
-#include "shim/events/loop.h"
+#include "shim/daemon/events/loop.h"
 
 namespace brood::events {
 

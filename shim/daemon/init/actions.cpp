@@ -1,4 +1,4 @@
-#include "shim/init/actions.h"
+#include "shim/daemon/init/actions.h"
 
 #include <algorithm>
 

@@ -8,7 +8,7 @@
 
 #include "policy/boot_config.h"
 #include "policy/properties.h"
-#include "shim/events/loop.h"
+#include "shim/daemon/events/loop.h"
 
 namespace brood::init {
 

@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "base/log.h"
-#include "shim/init/supervisor.h"
+#include "shim/daemon/init/supervisor.h"
 
 namespace brood::init {
 

@@ -1,4 +1,4 @@
-#include "shim/init/host_files.h"
+#include "shim/daemon/init/host_files.h"
 
 #include <sys/stat.h>
 

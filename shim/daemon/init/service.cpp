@@ -1,4 +1,4 @@
-#include "shim/init/service.h"
+#include "shim/daemon/init/service.h"
 
 #include "base/log.h"
 #include "base/text.h"

@@ -1,8 +1,8 @@
 // A service: starts a run of it, and another when that ends.
 #pragma once
 
-#include "shim/init/service_run.h"
-#include "shim/init/unit.h"
+#include "shim/daemon/init/service_run.h"
+#include "shim/daemon/init/unit.h"
 
 namespace brood::init {
 

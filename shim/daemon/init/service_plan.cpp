@@ -1,11 +1,11 @@
-#include "shim/init/service_plan.h"
+#include "shim/daemon/init/service_plan.h"
 
 #include <algorithm>
 
 #include "base/paths.h"
 #include "policy/option_values.h"
 #include "policy/options.h"
-#include "shim/plan/launch_plan.h"
+#include "shim/daemon/plan/launch_plan.h"
 
 namespace brood::init {
 namespace {

@@ -5,9 +5,9 @@
 #include "cgroups/cgroups.h"
 #include "policy/boot_config.h"
 #include "policy/properties.h"
-#include "shim/init/host_files.h"
-#include "shim/plan/root_plan.h"
-#include "shim/zygote/guardian_messages.h"
+#include "shim/daemon/init/host_files.h"
+#include "shim/daemon/plan/root_plan.h"
+#include "shim/sandbox/guardian_messages.h"
 
 namespace brood::init {
 

@@ -1,11 +1,11 @@
-#include "shim/init/service_run.h"
+#include "shim/daemon/init/service_run.h"
 
 #include <csignal>
 
 #include "base/paths.h"
 #include "base/process.h"
-#include "shim/plan/cgroup_view.h"
-#include "shim/plan/launch_plan.h"
+#include "shim/daemon/plan/cgroup_view.h"
+#include "shim/daemon/plan/launch_plan.h"
 
 namespace brood::init {
 namespace {
@@ -25,7 +25,7 @@ std::string describe(const jobs::Intervention& intervention) {
 }  // namespace
 
 ServiceRun::ServiceRun(const Stage& stage, ServiceConfig service,
-                       std::shared_ptr<pool::Zygote> zygote, Observer observer)
+                       std::shared_ptr<pool::ZygoteHandle> zygote, Observer observer)
     : stage_(stage),
       service_(std::move(service)),
       zygote_(std::move(zygote)),
@@ -41,7 +41,7 @@ ServiceRun::ServiceRun(const Stage& stage, ServiceConfig service,
 // If the guardian is still there, it ends the service as its channel closes.
 ServiceRun::~ServiceRun() {
   watchdog_.reset();
-  stage_.host.cgroup_worker->discard(std::move(cgroup_));
+  stage_.core.cgroup_worker->discard(std::move(cgroup_));
 }
 
 void ServiceRun::make_plan() {
@@ -49,7 +49,7 @@ void ServiceRun::make_plan() {
   std::vector<std::string> shared;
   if (zygote_) shared = zygote_->paths_for(service_.options);
   pending_ = stage_.worker.run(
-      [service = service_, executes, shared, parent = stage_.host.cgroup]() -> Result<Planned> {
+      [service = service_, executes, shared, parent = stage_.core.cgroup]() -> Result<Planned> {
         Planned planned;
         planned.plan = TRY(plan_service(service, executes, shared));
         planned.cgroup = TRY(pool::JobCgroup::make(parent, planned.plan.limits));
@@ -82,7 +82,7 @@ Result<> ServiceRun::start_guardian(Planned planned) {
   }
   TRY(connect_output(order));
 
-  events::Loop& loop = *stage_.host.loop;
+  events::Loop& loop = *stage_.core.loop;
   // If the process itself closes it, its guardian tells why.
   auto on_closed = [this] {
     if (std::string cause = process_.why_closed(""); !cause.empty()) abandon(cause);
@@ -130,9 +130,9 @@ Result<> ServiceRun::start_gateway() {
     failed ? abandon("network outbound: " + failed->cause) : tell_process(std::move(plan_.launch));
   };
   Fd process = TRY(duplicate(pidfd_.get()));
-  uid_t uid = stage_.host.ids.gateway;
+  uid_t uid = stage_.core.ids.gateway;
   const plan::GatewayRoot& root = *plan_.gateway;
-  return stage_.host.builder->start_keeper(
+  return stage_.core.builder->start_keeper(
       gateway_, {on_message, [this] { abandon("network outbound: the gateway was killed"); }},
       message::BuildGateway{std::move(process), root.fixed, root.program, {uid, uid}});
 }
@@ -165,7 +165,7 @@ void ServiceRun::on_process(message::FromSpare news) {
   }
   process_.close();
   listener_ = std::move(std::get<message::Done>(news).listener);
-  watchdog_.emplace(*stage_.host.loop, *cgroup_.group, service_.options, nullptr,
+  watchdog_.emplace(*stage_.core.loop, *cgroup_.group, service_.options, nullptr,
                     [this](const jobs::Intervention& why) { abandon(describe(why)); });
   watchdog_->on_started(listener_.get(), false);
   observer_.on_started();
@@ -175,7 +175,7 @@ void ServiceRun::terminate() {
   if (!watchdog_) return kill();
   // The pidfd shows that the pid, and so the group, is still the service's.
   if (signal_pidfd(pidfd_.get(), 0)) ::kill(-pid_, SIGTERM);
-  pending_ = stage_.host.loop->after(kTimeToExit, [this] { kill(); });
+  pending_ = stage_.core.loop->after(kTimeToExit, [this] { kill(); });
 }
 
 void ServiceRun::kill() {
@@ -184,7 +184,7 @@ void ServiceRun::kill() {
   // No process has been given a plan, so none has run any of the service's code.
   guardian_.close();
   process_.close();
-  pending_ = stage_.host.loop->after({}, [this] { end("it was stopped as it started"); });
+  pending_ = stage_.core.loop->after({}, [this] { end("it was stopped as it started"); });
 }
 
 void ServiceRun::abandon(const std::string& cause) {

@@ -6,15 +6,15 @@
 #include <functional>
 #include <memory>
 
-#include "shim/init/service_plan.h"
-#include "shim/jobs/watchdog.h"
-#include "shim/pool/zygote.h"
+#include "shim/daemon/init/service_plan.h"
+#include "shim/daemon/jobs/watchdog.h"
+#include "shim/daemon/pool/zygote_handle.h"
 
 namespace brood::init {
 
 // What all runs share.
 struct Stage {
-  pool::Host& host;
+  pool::Core& core;
   events::Worker& worker;
   std::string socket_folder;
 };
@@ -29,7 +29,7 @@ class ServiceRun {
   };
 
   // `service` comes from apply_properties. `zygote` is null unless it names one.
-  ServiceRun(const Stage& stage, ServiceConfig service, std::shared_ptr<pool::Zygote> zygote,
+  ServiceRun(const Stage& stage, ServiceConfig service, std::shared_ptr<pool::ZygoteHandle> zygote,
              Observer observer);
   ServiceRun(const ServiceRun&) = delete;
   ServiceRun& operator=(const ServiceRun&) = delete;
@@ -59,7 +59,7 @@ class ServiceRun {
 
   const Stage& stage_;
   ServiceConfig service_;
-  std::shared_ptr<pool::Zygote> zygote_;  // until it has been asked to fork
+  std::shared_ptr<pool::ZygoteHandle> zygote_;  // until it has been asked to fork
   Observer observer_;
   events::Subscription pending_;
 

@@ -1,12 +1,12 @@
 // The supervisor's units, and what follows from their deaths. Its commands are in commands.cpp.
 
-#include "shim/init/supervisor.h"
+#include "shim/daemon/init/supervisor.h"
 
 #include <algorithm>
 
 #include "base/paths.h"
 #include "base/text.h"
-#include "shim/pool/zygote_image.h"
+#include "shim/daemon/pool/zygote_image.h"
 
 namespace brood::init {
 namespace {
@@ -20,10 +20,10 @@ constexpr Duration kUsualCriticalWindow = 4min;
 
 }  // namespace
 
-Supervisor::Supervisor(pool::Host& host, events::Worker& worker, Setup setup)
-    : stage_{host, worker, parent_of(setup.socket_path)},
+Supervisor::Supervisor(pool::Core& core, events::Worker& worker, Setup setup)
+    : stage_{core, worker, parent_of(setup.socket_path)},
       on_fatal_(std::move(setup.on_fatal)),
-      actions_(*host.loop, std::move(setup.properties),
+      actions_(*core.loop, std::move(setup.properties),
                {std::bind_front(&Supervisor::perform, this), [this] { start_zygotes(); }}),
       exported_{"BROOD_SOCKET=" + setup.socket_path} {}
 
@@ -44,7 +44,7 @@ void Supervisor::configure(const Config& config, const pool::Zygotes& zygotes) {
   for (const auto& [name, zygote] : zygotes) {
     if (!zygotes_.contains(name)) add_unit(zygotes_, std::make_unique<ZygoteUnit>(), name);
     ZygoteUnit& unit = *zygotes_.at(name);
-    unit.disabled = zygote->state() == pool::Zygote::State::kStopped;
+    unit.disabled = zygote->state() == pool::ZygoteHandle::State::kStopped;
     unit.adopt(zygote);
   }
   for (auto& [name, service] : services_) {
@@ -60,7 +60,7 @@ void Supervisor::configure_service(const ServiceConfig& config) {
   bool is_new = !services_.contains(config.name);
   if (is_new) {
     auto launcher = std::bind_front(&Supervisor::launch, this);
-    add_unit(services_, std::make_unique<Service>(*stage_.host.loop, config, launcher),
+    add_unit(services_, std::make_unique<Service>(*stage_.core.loop, config, launcher),
              config.name);
   }
   Service& service = *services_.at(config.name);
@@ -203,14 +203,14 @@ events::Subscription Supervisor::launch(const ServiceConfig& config, ServiceRun:
       return make_run(std::move(settled), observer);
     }));
   };
-  if (config.zygote.empty() || zygotes_up_) return stage_.host.loop->after({}, now);
+  if (config.zygote.empty() || zygotes_up_) return stage_.core.loop->after({}, now);
   return waiting_for_zygotes_.push("", now);
 }
 
 std::unique_ptr<ServiceRun> Supervisor::make_run(ServiceConfig config,
                                                  ServiceRun::Observer observer) {
   std::vector<std::string>& env = config.options.env;
-  std::shared_ptr<pool::Zygote> zygote;
+  std::shared_ptr<pool::ZygoteHandle> zygote;
   if (!config.zygote.empty()) {
     zygote = zygotes_.at(config.zygote)->zygote();
     if (pool::runs_in_image(zygote->config())) config.folder = "/";

@@ -5,7 +5,7 @@
 #include <list>
 
 #include "policy/config.h"
-#include "shim/init/service.h"
+#include "shim/daemon/init/service.h"
 
 namespace brood::init {
 
@@ -20,7 +20,7 @@ class Supervisor {
     std::function<void(Error)> on_fatal;
   };
 
-  Supervisor(pool::Host& host, events::Worker& worker, Setup setup);
+  Supervisor(pool::Core& core, events::Worker& worker, Setup setup);
 
   // At first, and after each reload.
   void configure(const Config& config, const pool::Zygotes& zygotes);

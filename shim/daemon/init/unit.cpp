@@ -1,4 +1,4 @@
-#include "shim/init/unit.h"
+#include "shim/daemon/init/unit.h"
 
 namespace brood::init {
 
@@ -22,7 +22,7 @@ void Unit::set_state(State state) {
   }
 }
 
-void ZygoteUnit::adopt(std::shared_ptr<pool::Zygote> zygote) {
+void ZygoteUnit::adopt(std::shared_ptr<pool::ZygoteHandle> zygote) {
   following_ = {};
   zygote_ = std::move(zygote);
   failure_.clear();

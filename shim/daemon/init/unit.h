@@ -6,8 +6,8 @@
 #include <map>
 #include <memory>
 
-#include "shim/init/actions.h"
-#include "shim/pool/zygote.h"
+#include "shim/daemon/init/actions.h"
+#include "shim/daemon/pool/zygote_handle.h"
 
 namespace brood::init {
 
@@ -61,8 +61,8 @@ std::string_view to_string(Unit::State state);
 class ZygoteUnit final : public Unit {
  public:
   // Follows this zygote from now on. With null, the unit is stopped and its zygote left alone.
-  void adopt(std::shared_ptr<pool::Zygote> zygote);
-  const std::shared_ptr<pool::Zygote>& zygote() const { return zygote_; }
+  void adopt(std::shared_ptr<pool::ZygoteHandle> zygote);
+  const std::shared_ptr<pool::ZygoteHandle>& zygote() const { return zygote_; }
 
   const std::string& name() const override { return config_.name; }
   const Supervision& supervision() const override { return config_.supervision; }
@@ -75,7 +75,7 @@ class ZygoteUnit final : public Unit {
   void follow();
 
   ZygoteConfig config_;
-  std::shared_ptr<pool::Zygote> zygote_;
+  std::shared_ptr<pool::ZygoteHandle> zygote_;
   events::Subscription following_;
 };
 

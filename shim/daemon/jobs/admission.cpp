@@ -1,4 +1,4 @@
-#include "shim/jobs/admission.h"
+#include "shim/daemon/jobs/admission.h"
 
 namespace brood::jobs {
 

@@ -8,7 +8,7 @@
 #include <memory>
 #include <string>
 
-#include "shim/events/fair_queue.h"
+#include "shim/daemon/events/fair_queue.h"
 
 namespace brood::jobs {
 

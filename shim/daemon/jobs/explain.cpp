@@ -1,4 +1,4 @@
-#include "shim/jobs/explain.h"
+#include "shim/daemon/jobs/explain.h"
 
 #include <sys/mount.h>
 
@@ -42,7 +42,7 @@ std::vector<Explanation::Mount> mounts_of(const plan::Root& root, const Descript
 
 }  // namespace
 
-events::Subscription explain(pool::Host& host, Tenants& tenants, const Order& order,
+events::Subscription explain(pool::Core& core, Tenants& tenants, const Order& order,
                              std::function<void(Result<Explanation>)> done) {
   Explanation known{.zygote = order.request.zygote, .tenant = order.request.tenant};
   std::shared_ptr<Tenant> tenant = known.tenant ? tenants.find(*known.tenant) : nullptr;
@@ -74,7 +74,7 @@ events::Subscription explain(pool::Host& host, Tenants& tenants, const Order& or
     known.warnings = resolved.warnings;
     return known;
   };
-  return host.lookup_worker->run(std::move(work), std::move(done));
+  return core.lookup_worker->run(std::move(work), std::move(done));
 }
 
 }  // namespace brood::jobs

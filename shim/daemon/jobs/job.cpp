@@ -1,4 +1,4 @@
-#include "shim/jobs/job.h"
+#include "shim/daemon/jobs/job.h"
 
 #include "base/process.h"
 
@@ -18,8 +18,8 @@ Duration between(Clock::time_point from, Clock::time_point to) {
 
 }  // namespace
 
-Job::Job(pool::Host& host, Tenants& tenants, std::string id, Order order, Observer observer)
-    : host_(host),
+Job::Job(pool::Core& core, Tenants& tenants, std::string id, Order order, Observer observer)
+    : core_(core),
       tenants_(tenants),
       id_(std::move(id)),
       order_(std::move(order)),
@@ -57,7 +57,7 @@ void Job::start(Admission& admission, Admission::Bounds bounds) {
 void Job::provision() {
   phase_ = Phase::kProvisioning;
   provisioner_ = std::make_unique<Provisioner>(
-      host_, tenants_, order_, [this](Result<Provisions> got) { on_provisioned(std::move(got)); });
+      core_, tenants_, order_, [this](Result<Provisions> got) { on_provisioned(std::move(got)); });
   provisioner_->start();
 }
 
@@ -82,7 +82,7 @@ plan::LaunchInputs Job::launch_inputs(const plan::Blueprint& blueprint) const {
 }
 
 Result<> Job::launch() {
-  pool::Sandbox& sandbox = *have_.sandbox;
+  pool::SandboxHandle& sandbox = *have_.sandbox;
   if (sandbox.payload_has_exited()) return fail_code(EPIPE, "reach the spare");
   plan::LaunchInputs inputs = launch_inputs(sandbox.blueprint());
   sandbox::Launch plan = plan::plan_launch(inputs);
@@ -91,7 +91,7 @@ Result<> Job::launch() {
   } else if (sandbox.lease() != order_.lease()) {
     return fail("the spare was made ready for another job");
   }
-  TRY(host_.check_identity(plan.identity));
+  TRY(core_.check_identity(plan.identity));
   plan.argv = order_.request.argv;
   if (const std::optional<Wrapper>& wrapper = order_.description.invoke_with) {
     pool::wrap_launch(plan, *wrapper, order_.zygote->cold_command());
@@ -111,7 +111,7 @@ Result<> Job::launch() {
   phase_ = Phase::kLaunching;
   order_.zygote->pool().note_move(sandbox.has_moved());
   ++(have_.warm ? order_.zygote->warm_jobs : order_.zygote->cold_jobs);
-  watchdog_.emplace(*host_.loop, sandbox.cgroup(), order_.description,
+  watchdog_.emplace(*core_.loop, sandbox.cgroup(), order_.description,
                     order_.request.learn ? &learned_ : nullptr,
                     [this](Intervention intervention) { intervene(std::move(intervention)); });
   return {};
@@ -121,7 +121,7 @@ Result<> Job::connect_stdio(sandbox::Launch& plan) {
   std::optional<Bytes> limit = order_.description.output;
   if (order_.request.capture) {
     capture_.emplace(limit, [this] { intervene({Verdict::kOutput}); });
-    plan.stdio = TRY(capture_->open(*host_.loop, std::move(order_.request.input)));
+    plan.stdio = TRY(capture_->open(*core_.loop, std::move(order_.request.input)));
     return {};
   }
   StdioTerms terms{plan.identity, limit, order_.request.sockets_as_pipes};
@@ -158,7 +158,7 @@ void Job::cancel(const std::string& reason) {
   conclude(cgroups::Usage{});
 }
 
-void Job::on_ready(pool::Sandbox& sandbox) {
+void Job::on_ready(pool::SandboxHandle& sandbox) {
   if (phase_ != Phase::kLaunching) return;
   phase_ = Phase::kRunning;
   started_ = Clock::now();
@@ -168,7 +168,7 @@ void Job::on_ready(pool::Sandbox& sandbox) {
                         sandbox.blueprint().shape.early_filter != nullptr);
 }
 
-void Job::on_failure(pool::Sandbox& /*sandbox*/, const std::string& cause) {
+void Job::on_failure(pool::SandboxHandle& /*sandbox*/, const std::string& cause) {
   bool was_relaying = std::exchange(relaying_, false);
   if (phase_ == Phase::kEnding && !was_relaying) return;
   intervene({Verdict::kError, cause});
@@ -186,7 +186,7 @@ void Job::intervene(Intervention intervention) {
   intervention_ = std::move(intervention);
   if (!relaying_) return kill_sandbox();
   (void)have_.sandbox->signal(SIGKILL, true);
-  drain_timer_ = host_.loop->after(kDrainGrace, [this] {
+  drain_timer_ = core_.loop->after(kDrainGrace, [this] {
     kill_sandbox();
     if (phase_ == Phase::kEnding) wind_up();
   });
@@ -198,7 +198,7 @@ void Job::kill_sandbox() {
   have_.sandbox->dismiss_relay();
 }
 
-void Job::on_exit(pool::Sandbox& sandbox, std::optional<events::Exit> exit) {
+void Job::on_exit(pool::SandboxHandle& sandbox, std::optional<events::Exit> exit) {
   if (over()) return;
   phase_ = Phase::kEnding;
   exit_ = exit;
@@ -220,13 +220,13 @@ void Job::on_drained(bool overflowed) {
 // The verdict waits until no process of the job is left, but not for its namespaces to be freed.
 void Job::wind_up() {
   if (keeper_watch_) return;
-  pool::Sandbox& sandbox = *have_.sandbox;
+  pool::SandboxHandle& sandbox = *have_.sandbox;
   Result<cgroups::Usage> usage = sandbox.cgroup().usage();
   // `writepid` may have taken the job out of the cgroup that counts its tasks.
   bool counted = usage && usage->counts_tasks && order_.description.writepid.empty();
   if (counted && usage->tasks == 0) return conclude(usage);
   kill_sandbox();
-  auto watch = host_.loop->watch(sandbox.keeper(), EPOLLIN,
+  auto watch = core_.loop->watch(sandbox.keeper(), EPOLLIN,
                                  [this](uint32_t) { conclude(have_.sandbox->cgroup().usage()); });
   if (!watch) return conclude(Failure(watch.error()));
   keeper_watch_ = std::move(*watch);
@@ -262,7 +262,7 @@ void Job::conclude(Result<cgroups::Usage> usage) {
     outcome.steps = {std::chrono::ceil<Duration>(have_.sandbox->build_time()),
                      between(launched_, *started_), between(ended_, Clock::now())};
   }
-  outcome.unenforced = host_.protections.unenforced(order_.description);
+  outcome.unenforced = core_.protections.unenforced(order_.description);
   outcome.captured = std::move(captured);
   if (order_.request.learn) outcome.learned.emplace(learned_.begin(), learned_.end());
   report(std::move(outcome));

@@ -7,14 +7,14 @@
 #include <memory>
 #include <set>
 
-#include "shim/jobs/admission.h"
-#include "shim/jobs/job_stdio.h"
-#include "shim/jobs/provision.h"
-#include "shim/jobs/watchdog.h"
+#include "shim/daemon/jobs/admission.h"
+#include "shim/daemon/jobs/job_stdio.h"
+#include "shim/daemon/jobs/provision.h"
+#include "shim/daemon/jobs/watchdog.h"
 
 namespace brood::jobs {
 
-class Job final : pool::Sandbox::Owner {
+class Job final : pool::SandboxHandle::Owner {
  public:
   // Neither call may destroy the Job at once.
   struct Observer {
@@ -24,7 +24,7 @@ class Job final : pool::Sandbox::Owner {
     std::function<void(Result<protocol::Outcome>, std::shared_ptr<Admission::Ticket>)> on_over;
   };
 
-  Job(pool::Host& host, Tenants& tenants, std::string id, Order order, Observer observer);
+  Job(pool::Core& core, Tenants& tenants, std::string id, Order order, Observer observer);
   Job(const Job&) = delete;
   Job& operator=(const Job&) = delete;
   ~Job();
@@ -49,9 +49,9 @@ class Job final : pool::Sandbox::Owner {
   void expect_another();
   Result<> connect_stdio(sandbox::Launch& plan);
 
-  void on_ready(pool::Sandbox& sandbox) override;
-  void on_failure(pool::Sandbox& sandbox, const std::string& cause) override;
-  void on_exit(pool::Sandbox& sandbox, std::optional<events::Exit> exit) override;
+  void on_ready(pool::SandboxHandle& sandbox) override;
+  void on_failure(pool::SandboxHandle& sandbox, const std::string& cause) override;
+  void on_exit(pool::SandboxHandle& sandbox, std::optional<events::Exit> exit) override;
   void on_drained(bool overflowed) override;
 
   void intervene(Intervention intervention);
@@ -61,7 +61,7 @@ class Job final : pool::Sandbox::Owner {
   std::string cold_reason() const;
   void report(Result<protocol::Outcome> outcome);
 
-  pool::Host& host_;
+  pool::Core& core_;
   Tenants& tenants_;
   std::string id_;
   Order order_;

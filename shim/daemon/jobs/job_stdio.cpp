@@ -1,4 +1,4 @@
-#include "shim/jobs/job_stdio.h"
+#include "shim/daemon/jobs/job_stdio.h"
 
 #include <sys/mman.h>
 #include <sys/socket.h>

@@ -9,7 +9,7 @@
 #include <vector>
 
 #include "policy/values.h"
-#include "shim/events/loop.h"
+#include "shim/daemon/events/loop.h"
 #include "shim/protocol/reply.h"
 #include "shim/sandbox/messages.h"
 

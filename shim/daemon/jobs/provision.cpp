@@ -1,4 +1,4 @@
-#include "shim/jobs/provision.h"
+#include "shim/daemon/jobs/provision.h"
 
 #include "policy/options.h"
 
@@ -55,7 +55,7 @@ Result<bool> Provisioner::look_up_names() {
     found.pid_files = TRY(plan::open_pid_files(description.writepid, stated));
     return found;
   };
-  waiting_ = host_.lookup_worker->run(look_up, then<Provisions>([this](Provisions found) {
+  waiting_ = core_.lookup_worker->run(look_up, then<Provisions>([this](Provisions found) {
                                         have_.resolved = std::move(found.resolved);
                                         have_.pid_files = std::move(found.pid_files);
                                       }));
@@ -71,7 +71,7 @@ Result<bool> Provisioner::wait_for_zygote() {
 
 Result<bool> Provisioner::choose_blueprint() {
   if (have_.sandbox || custom_) return true;
-  const pool::Zygote& zygote = *order_.zygote;
+  const pool::ZygoteHandle& zygote = *order_.zygote;
   if (!order_.description.invoke_with &&
       zygote.blueprint()->shape.serves(plan::Shape::of(order_.description, have_.resolved))) {
     return true;
@@ -80,7 +80,7 @@ Result<bool> Provisioner::choose_blueprint() {
                shared = zygote.paths_for(order_.description)] {
     return plan::draw_blueprint(description, resolved, shared);
   };
-  waiting_ = host_.lookup_worker->run(draw, then<plan::Blueprint>([this](plan::Blueprint drawn) {
+  waiting_ = core_.lookup_worker->run(draw, then<plan::Blueprint>([this](plan::Blueprint drawn) {
                                         custom_ =
                                             std::make_shared<plan::Blueprint>(std::move(drawn));
                                       }));
@@ -113,7 +113,7 @@ Result<bool> Provisioner::place_in_cgroup() {
   std::shared_ptr<cgroups::Group> parent = have_.tenant ? have_.tenant->cgroup() : nullptr;
   if (!parent) {
     if (TRY(have_.sandbox->cgroup().change_limits(limits))) return true;
-    parent = host_.cgroup;
+    parent = core_.cgroup;
   } else {
     TRY(have_.tenant->check_room());
     if (std::optional<pool::JobCgroup> stocked = have_.tenant->take_job_cgroup(limits)) {
@@ -121,20 +121,20 @@ Result<bool> Provisioner::place_in_cgroup() {
       return true;
     }
   }
-  waiting_ = host_.cgroup_worker->run(
+  waiting_ = core_.cgroup_worker->run(
       [parent, limits] { return pool::JobCgroup::make_with_view(parent, limits); },
       then<pool::JobCgroup>([this](auto made) { have_.sandbox->move_to(std::move(made)); }));
   return false;
 }
 
 // The spare was lost before it saw the request, so another will do.
-void Provisioner::on_failure(pool::Sandbox& /*sandbox*/, const std::string& /*cause*/) {
+void Provisioner::on_failure(pool::SandboxHandle& /*sandbox*/, const std::string& /*cause*/) {
   have_.sandbox = nullptr;
   placed_ = false;
   resume({});
 }
 
-void Provisioner::on_exit(pool::Sandbox& sandbox, std::optional<events::Exit> /*exit*/) {
+void Provisioner::on_exit(pool::SandboxHandle& sandbox, std::optional<events::Exit> /*exit*/) {
   on_failure(sandbox, "");
 }
 

@@ -6,9 +6,9 @@
 #include <memory>
 #include <optional>
 
-#include "shim/jobs/tenants.h"
-#include "shim/plan/launch_plan.h"
-#include "shim/pool/zygote.h"
+#include "shim/daemon/jobs/tenants.h"
+#include "shim/daemon/plan/launch_plan.h"
+#include "shim/daemon/pool/zygote_handle.h"
 #include "shim/protocol/request.h"
 
 namespace brood::jobs {
@@ -17,7 +17,8 @@ namespace brood::jobs {
 struct Order {
   protocol::Run request;
   Description description;
-  std::shared_ptr<pool::Zygote> zygote;  // a reload leaves it running for as long as this lasts
+  std::shared_ptr<pool::ZygoteHandle>
+      zygote;  // a reload leaves it running for as long as this lasts
   std::vector<Fd> stdio;
   Fd console;  // with request.terminal
 
@@ -29,16 +30,16 @@ struct Provisions {
   std::shared_ptr<Tenant> tenant;
   plan::Resolved resolved;
   std::vector<sandbox::PidFile> pid_files;
-  std::unique_ptr<pool::Sandbox> sandbox;
+  std::unique_ptr<pool::SandboxHandle> sandbox;
   bool warm = false;  // its spare was parked before the request came
 };
 
-class Provisioner final : pool::Sandbox::Owner {
+class Provisioner final : pool::SandboxHandle::Owner {
  public:
   // `done` may destroy the Provisioner.
-  Provisioner(pool::Host& host, Tenants& tenants, const Order& order,
+  Provisioner(pool::Core& core, Tenants& tenants, const Order& order,
               std::function<void(Result<Provisions>)> done)
-      : host_(host), tenants_(tenants), order_(order), done_(std::move(done)) {}
+      : core_(core), tenants_(tenants), order_(order), done_(std::move(done)) {}
 
   void start() { resume({}); }
 
@@ -56,11 +57,11 @@ class Provisioner final : pool::Sandbox::Owner {
   template <class T, class Keep>
   auto then(Keep keep);
 
-  void on_ready(pool::Sandbox& /*sandbox*/) override {}
-  void on_failure(pool::Sandbox& sandbox, const std::string& cause) override;
-  void on_exit(pool::Sandbox& sandbox, std::optional<events::Exit> exit) override;
+  void on_ready(pool::SandboxHandle& /*sandbox*/) override {}
+  void on_failure(pool::SandboxHandle& sandbox, const std::string& cause) override;
+  void on_exit(pool::SandboxHandle& sandbox, std::optional<events::Exit> exit) override;
 
-  pool::Host& host_;
+  pool::Core& core_;
   Tenants& tenants_;
   const Order& order_;
   std::function<void(Result<Provisions>)> done_;

@@ -1,13 +1,13 @@
-#include "shim/jobs/tenants.h"
+#include "shim/daemon/jobs/tenants.h"
 
 #include "base/log.h"
-#include "shim/plan/blueprint.h"
+#include "shim/daemon/plan/blueprint.h"
 
 namespace brood::jobs {
 
-Tenant::Tenant(pool::Host& host, state::Storage storage, std::shared_ptr<cgroups::Group> cgroup,
+Tenant::Tenant(pool::Core& core, state::Storage storage, std::shared_ptr<cgroups::Group> cgroup,
                std::optional<uint64_t> most_tasks)
-    : host_(host),
+    : core_(core),
       storage_(std::move(storage)),
       cgroup_(std::move(cgroup)),
       most_tasks_(most_tasks) {}
@@ -20,13 +20,13 @@ Result<> Tenant::check_room() const {
 std::optional<pool::JobCgroup> Tenant::take_job_cgroup(const cgroups::Limits& limits) {
   std::optional<pool::JobCgroup> taken = std::exchange(stocked_, std::nullopt);
   if (!taken || taken->group->change_limits(limits).value_or(false)) return taken;
-  host_.cgroup_worker->discard(std::move(taken));
+  core_.cgroup_worker->discard(std::move(taken));
   return std::nullopt;
 }
 
 void Tenant::restock(const cgroups::Limits& limits) {
   if (!cgroup_ || stocked_ || restocking_) return;
-  restocking_ = host_.cgroup_worker->run(
+  restocking_ = core_.cgroup_worker->run(
       [parent = cgroup_, limits] { return pool::JobCgroup::make_with_view(parent, limits); },
       [this](Result<pool::JobCgroup> made) {
         restocking_ = {};
@@ -34,17 +34,17 @@ void Tenant::restock(const cgroups::Limits& limits) {
       });
 }
 
-Result<std::unique_ptr<Tenants>> Tenants::make(pool::Host& host, const Config& config,
+Result<std::unique_ptr<Tenants>> Tenants::make(pool::Core& core, const Config& config,
                                                const std::string& state_folder,
                                                state::Holder holder) {
-  std::unique_ptr<Tenants> tenants(new Tenants(host, config));
+  std::unique_ptr<Tenants> tenants(new Tenants(core, config));
   tenants->path_ = state_folder;
   tenants->holder_ = holder;
   if (holder == state::Holder::kDaemon) {
     TRY(tenants->open_state());
     tenants->storage_folder_ = tenants->state_->tenants_path();
   }
-  tenants->disk_worker_ = TRY(events::Worker::make(*host.loop, "brood-disk"));
+  tenants->disk_worker_ = TRY(events::Worker::make(*core.loop, "brood-disk"));
   tenants->reconfigure();
   return tenants;
 }
@@ -66,7 +66,7 @@ void Tenants::reconfigure() {
 }
 
 Result<> Tenants::open_state() {
-  state::UidRange uids{host_.ids.tenants.first, host_.ids.tenants.count};
+  state::UidRange uids{core_.ids.tenants.first, core_.ids.tenants.count};
   if (!state_) state_ = TRY(state::StateFolder::open(path_, holder_, uids));
   return {};
 }
@@ -80,7 +80,7 @@ Tenants::Terms Tenants::terms_of(const TenantName& name) const {
   const TenantConfig* config = config_of(name);
   if (config == nullptr) return {};
   Terms terms{config->quota, plan::cgroup_limits(config->options)};
-  if (host_.protections.lack(platform::kQuota)) terms.quota.reset();
+  if (core_.protections.lack(host::kQuota)) terms.quota.reset();
   terms.ceilings.cpuset.reset();  // each job has its own, which bounds them all
   return terms;
 }
@@ -132,7 +132,7 @@ void Tenants::start_opening(const TenantName& name, Entry& entry) {
 Result<std::shared_ptr<Tenant>> Tenants::load(const TenantName& name, const Terms& terms) {
   TRY(open_state());
   state::Storage storage = TRY(state_->open_tenant(name, terms.quota));
-  TRY(context(host_.check_tenant_uid(storage.uid), "tenant {}", name.str()));
+  TRY(context(core_.check_tenant_uid(storage.uid), "tenant {}", name.str()));
 
   // New ceilings get a new cgroup: lowering those of running jobs could kill them.
   auto [entry, is_new] = cgroups_.try_emplace(name);
@@ -141,11 +141,11 @@ Result<std::shared_ptr<Tenant>> Tenants::load(const TenantName& name, const Term
     cgroup = nullptr;
   } else if (terms.ceilings != ceilings) {
     std::string suffix = is_new ? "" : fmt::format("@{}", ++replaced_cgroups_);
-    cgroup = TRY(context(host_.cgroup->make_group("tenant-" + name.str() + suffix, terms.ceilings),
+    cgroup = TRY(context(core_.cgroup->make_group("tenant-" + name.str() + suffix, terms.ceilings),
                          "tenant {}", name.str()));
   }
   ceilings = terms.ceilings;
-  return std::make_shared<Tenant>(host_, std::move(storage), cgroup, ceilings.tasks);
+  return std::make_shared<Tenant>(core_, std::move(storage), cgroup, ceilings.tasks);
 }
 
 events::Subscription Tenants::list(

@@ -5,16 +5,16 @@
 #include <memory>
 
 #include "policy/config.h"
-#include "shim/events/fair_queue.h"
-#include "shim/pool/host.h"
-#include "shim/pool/job_cgroup.h"
-#include "shim/state/state_folder.h"
+#include "shim/daemon/events/fair_queue.h"
+#include "shim/daemon/pool/core.h"
+#include "shim/daemon/pool/job_cgroup.h"
+#include "shim/daemon/state/state_folder.h"
 
 namespace brood::jobs {
 
 class Tenant {
  public:
-  Tenant(pool::Host& host, state::Storage storage, std::shared_ptr<cgroups::Group> cgroup,
+  Tenant(pool::Core& core, state::Storage storage, std::shared_ptr<cgroups::Group> cgroup,
          std::optional<uint64_t> most_tasks);
 
   uid_t uid() const { return storage_.uid; }
@@ -37,7 +37,7 @@ class Tenant {
   uint64_t copied_stdin_bytes = 0;  // that its live jobs may hold
 
  private:
-  pool::Host& host_;
+  pool::Core& core_;
   state::Storage storage_;
   std::shared_ptr<cgroups::Group> cgroup_;
   std::optional<uint64_t> most_tasks_;
@@ -51,7 +51,7 @@ class Tenants {
   using Opened = std::function<void(Result<std::shared_ptr<Tenant>>)>;
 
   // A daemon opens the state folder now. A one-shot job opens it only if it has a tenant.
-  static Result<std::unique_ptr<Tenants>> make(pool::Host& host, const Config& config,
+  static Result<std::unique_ptr<Tenants>> make(pool::Core& core, const Config& config,
                                                const std::string& state_folder,
                                                state::Holder holder);
 
@@ -90,14 +90,14 @@ class Tenants {
     events::FairQueue<Opened> waiting;
   };
 
-  Tenants(pool::Host& host, const Config& config) : host_(host), config_(config) {}
+  Tenants(pool::Core& core, const Config& config) : core_(core), config_(config) {}
   Result<> open_state();
   Terms terms_of(const TenantName& name) const;
   void review(const TenantName& name, Entry& entry);
   void start_opening(const TenantName& name, Entry& entry);
   Result<std::shared_ptr<Tenant>> load(const TenantName& name, const Terms& terms);
 
-  pool::Host& host_;
+  pool::Core& core_;
   const Config& config_;
   std::string path_;
   state::Holder holder_ = state::Holder::kDaemon;

@@ -1,4 +1,4 @@
-#include "shim/jobs/verdict.h"
+#include "shim/daemon/jobs/verdict.h"
 
 #include <sys/wait.h>
 

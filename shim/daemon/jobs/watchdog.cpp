@@ -1,4 +1,4 @@
-#include "shim/jobs/watchdog.h"
+#include "shim/daemon/jobs/watchdog.h"
 
 #include <linux/seccomp.h>
 #include <sys/ioctl.h>

@@ -7,8 +7,8 @@
 #include <string>
 
 #include "policy/description.h"
-#include "shim/events/loop.h"
-#include "shim/jobs/verdict.h"
+#include "shim/daemon/events/loop.h"
+#include "shim/daemon/jobs/verdict.h"
 
 namespace brood::jobs {
 

@@ -1,4 +1,4 @@
-#include "shim/plan/blueprint.h"
+#include "shim/daemon/plan/blueprint.h"
 
 #include <linux/capability.h>
 #include <linux/nsfs.h>

@@ -6,8 +6,8 @@
 
 #include "cgroups/cgroups.h"
 #include "policy/description.h"
-#include "shim/plan/resolver.h"
-#include "shim/plan/root_plan.h"
+#include "shim/daemon/plan/resolver.h"
+#include "shim/daemon/plan/root_plan.h"
 #include "shim/sandbox/messages.h"
 
 namespace brood::plan {
@@ -33,7 +33,7 @@ struct Blueprint {
   cgroups::Limits limits;
   Fd root_template;  // the mount namespace of `root.fixed`, once there is one
 
-  // See shim/keeper/light_keeper.h. Without a template, it could hold the builder up on a slow
+  // See shim/helpers/light_keeper.h. Without a template, it could hold the builder up on a slow
   // path.
   bool allows_light_keeper() const {
     return root_template && shape.capabilities.bits == 0 && !shape.runs_as_root &&

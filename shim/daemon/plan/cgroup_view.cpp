@@ -1,4 +1,4 @@
-#include "shim/plan/cgroup_view.h"
+#include "shim/daemon/plan/cgroup_view.h"
 
 #include <fcntl.h>
 

@@ -1,4 +1,4 @@
-#include "shim/plan/image.h"
+#include "shim/daemon/plan/image.h"
 
 #include <sys/stat.h>
 

@@ -1,4 +1,4 @@
-#include "shim/plan/installed_cache.h"
+#include "shim/daemon/plan/installed_cache.h"
 
 #include <ftw.h>
 #include <sys/file.h>
@@ -11,8 +11,8 @@
 #include "base/paths.h"
 #include "base/process.h"
 #include "base/text.h"
-#include "shim/plan/installed_data.h"
-#include "shim/plan/packages.h"
+#include "shim/daemon/plan/installed_data.h"
+#include "shim/daemon/plan/packages.h"
 
 namespace brood::plan {
 namespace {

@@ -1,4 +1,4 @@
-#include "shim/plan/installed_data.h"
+#include "shim/daemon/plan/installed_data.h"
 
 #include <dirent.h>
 #include <sys/stat.h>
@@ -10,7 +10,7 @@
 #include "base/files.h"
 #include "base/paths.h"
 #include "base/text.h"
-#include "shim/plan/packages.h"
+#include "shim/daemon/plan/packages.h"
 
 namespace brood::plan {
 namespace {

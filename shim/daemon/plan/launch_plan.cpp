@@ -1,4 +1,4 @@
-#include "shim/plan/launch_plan.h"
+#include "shim/daemon/plan/launch_plan.h"
 
 #include <sys/resource.h>
 #include <sys/stat.h>

@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "shim/plan/blueprint.h"
+#include "shim/daemon/plan/blueprint.h"
 
 namespace brood::plan {
 

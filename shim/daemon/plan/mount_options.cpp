@@ -1,4 +1,4 @@
-#include "shim/plan/mount_options.h"
+#include "shim/daemon/plan/mount_options.h"
 
 #include <libmount/libmount.h>
 #include <sys/mount.h>

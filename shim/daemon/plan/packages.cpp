@@ -1,4 +1,4 @@
-#include "shim/plan/packages.h"
+#include "shim/daemon/plan/packages.h"
 
 #include <md5.h>
 

@@ -1,10 +1,10 @@
-#include "shim/plan/resolver.h"
+#include "shim/daemon/plan/resolver.h"
 
 #include <linux/seccomp.h>
 #include <sys/stat.h>
 
 #include "policy/seccomp/seccomp.h"
-#include "shim/plan/image.h"
+#include "shim/daemon/plan/image.h"
 
 namespace brood::plan {
 namespace {

@@ -1,4 +1,4 @@
-#include "shim/plan/root_plan.h"
+#include "shim/daemon/plan/root_plan.h"
 
 #include <glob.h>
 #include <sys/mount.h>
@@ -10,9 +10,10 @@
 #include "base/files.h"
 #include "base/paths.h"
 #include "base/text.h"
-#include "shim/plan/cgroup_view.h"
-#include "shim/plan/installed_cache.h"
-#include "shim/plan/mount_options.h"
+#include "shim/daemon/plan/cgroup_view.h"
+#include "shim/daemon/plan/installed_cache.h"
+#include "shim/daemon/plan/mount_options.h"
+#include "shim/sandbox/mounts.h"
 #include "shim/sandbox/outbound.h"
 
 namespace brood::plan {
@@ -125,7 +126,7 @@ class Planner {
 
     RootEntry proc = TRY(mount_entry(RootEntry::kFilesystem, "proc", "/proc",
                                      "nosuid,nodev,noexec,hidepid=invisible"));
-    proc.attributes |= proc_atime_attributes();
+    proc.attributes |= sandbox::proc_atime_attributes();
     RootEntry terminals = TRY(mount_entry(RootEntry::kFilesystem, "devpts", "/dev/pts",
                                           "nosuid,noexec,ptmxmode=0666,mode=0620,max=64"));
 
@@ -264,14 +265,6 @@ Result<GatewayRoot> plan_gateway_root() {
   planner.root.fixed.entries.push_back(TRY(mount_entry(RootEntry::kFilesystem, "tmpfs", "/run",
                                                        "nosuid,nodev,noexec,size=4k,nr_inodes=4")));
   return GatewayRoot{std::move(planner.root.fixed), *program};
-}
-
-uint64_t proc_atime_attributes() {
-  struct statvfs present {};
-  if (statvfs("/proc", &present) != 0) return 0;
-  uint64_t folders = (present.f_flag & ST_NODIRATIME) != 0 ? MOUNT_ATTR_NODIRATIME : 0;
-  if ((present.f_flag & ST_NOATIME) != 0) return folders | MOUNT_ATTR_NOATIME;
-  return (present.f_flag & ST_RELATIME) != 0 ? folders : folders | MOUNT_ATTR_STRICTATIME;
 }
 
 Result<Root> plan_root(const Description& description, const std::vector<std::string>& shared_paths,

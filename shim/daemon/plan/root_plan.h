@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "policy/description.h"
-#include "shim/plan/image.h"
+#include "shim/daemon/plan/image.h"
 #include "shim/sandbox/plan.h"
 #include "shim/sandbox/root.h"
 
@@ -39,9 +39,6 @@ Result<Root> plan_root(const Description& description, const std::vector<std::st
 
 // What is built once for all the sandboxes of a zygote.
 sandbox::RootPlan template_of(const Root& root);
-
-// In a user namespace, a new /proc must keep access times as the host's does.
-uint64_t proc_atime_attributes();
 
 // The text of /etc/resolv.conf on this network.
 std::string resolver_config(const Network& network);

@@ -1,1 +1,1 @@
-brood_library(brood_pool brood_events brood_platform)
+brood_library(brood_pool brood_events brood_host brood_plan)

@@ -1,4 +1,4 @@
-#include "shim/pool/builder.h"
+#include "shim/daemon/pool/builder.h"
 
 #include "base/log.h"
 #include "base/paths.h"

@@ -4,7 +4,7 @@
 
 #include <array>
 
-#include "shim/events/link.h"
+#include "shim/daemon/events/link.h"
 #include "shim/sandbox/messages.h"
 
 namespace brood::pool {

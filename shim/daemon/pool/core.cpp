@@ -1,16 +1,16 @@
-#include "shim/pool/host.h"
+#include "shim/daemon/pool/core.h"
 
 namespace brood::pool {
 
-Result<std::unique_ptr<Host>> Host::make(platform::Platform platform) {
-  auto host = std::make_unique<Host>(Host{std::move(platform)});
-  host->loop = TRY(events::Loop::make());
-  host->cgroup_worker = TRY(events::Worker::make(*host->loop, "brood-cgroups"));
-  host->lookup_worker = TRY(events::Worker::make(*host->loop, "brood-lookup"));
-  host->bulk_worker = TRY(events::Worker::make(*host->loop, "brood-bulk"));
-  host->builder = std::make_unique<Builder>(*host->loop);
-  host->janitor = std::make_unique<Janitor>(*host->loop, *host->cgroup_worker);
-  return host;
+Result<std::unique_ptr<Core>> Core::make(host::Platform platform) {
+  auto core = std::make_unique<Core>(Core{std::move(platform)});
+  core->loop = TRY(events::Loop::make());
+  core->cgroup_worker = TRY(events::Worker::make(*core->loop, "brood-cgroups"));
+  core->lookup_worker = TRY(events::Worker::make(*core->loop, "brood-lookup"));
+  core->bulk_worker = TRY(events::Worker::make(*core->loop, "brood-bulk"));
+  core->builder = std::make_unique<Builder>(*core->loop);
+  core->janitor = std::make_unique<Janitor>(*core->loop, *core->cgroup_worker);
+  return core;
 }
 
 }  // namespace brood::pool

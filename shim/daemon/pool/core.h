@@ -5,18 +5,18 @@
 #include <string>
 #include <vector>
 
-#include "shim/events/children.h"
-#include "shim/events/worker.h"
-#include "shim/platform/platform.h"
-#include "shim/pool/builder.h"
-#include "shim/pool/janitor.h"
+#include "shim/daemon/events/children.h"
+#include "shim/daemon/events/worker.h"
+#include "shim/daemon/pool/builder.h"
+#include "shim/daemon/pool/janitor.h"
+#include "shim/host/platform.h"
 
 namespace brood::pool {
 
 // Members end in reverse order: the workers finish removing job cgroups before their parent goes.
-struct Host : platform::Platform {
+struct Core : host::Platform {
   // Starts the threads.
-  static Result<std::unique_ptr<Host>> make(platform::Platform platform);
+  static Result<std::unique_ptr<Core>> make(host::Platform platform);
 
   std::unique_ptr<events::Loop> loop;
   events::Children children;

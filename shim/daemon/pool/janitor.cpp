@@ -1,4 +1,4 @@
-#include "shim/pool/janitor.h"
+#include "shim/daemon/pool/janitor.h"
 
 #include <csignal>
 

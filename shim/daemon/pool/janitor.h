@@ -4,8 +4,8 @@
 #include <list>
 #include <vector>
 
-#include "shim/events/worker.h"
-#include "shim/pool/job_cgroup.h"
+#include "shim/daemon/events/worker.h"
+#include "shim/daemon/pool/job_cgroup.h"
 
 namespace brood::pool {
 

@@ -1,8 +1,8 @@
-#include "shim/pool/job_cgroup.h"
+#include "shim/daemon/pool/job_cgroup.h"
 
 #include <atomic>
 
-#include "shim/plan/cgroup_view.h"
+#include "shim/daemon/plan/cgroup_view.h"
 
 namespace brood::pool {
 

@@ -1,4 +1,4 @@
-#include "shim/pool/pool.h"
+#include "shim/daemon/pool/pool.h"
 
 #include <algorithm>
 
@@ -28,8 +28,8 @@ constexpr int kFailuresTolerated = 3;
 
 }  // namespace
 
-Pool::Pool(Host& host, std::string name, size_t fewest, size_t most, Source source)
-    : host_(host),
+Pool::Pool(Core& core, std::string name, size_t fewest, size_t most, Source source)
+    : core_(core),
       name_(std::move(name)),
       fewest_(fewest),
       most_(most),
@@ -69,13 +69,14 @@ void Pool::fail_waiting(const std::string& cause) {
   }
 }
 
-std::unique_ptr<Sandbox> Pool::take(const std::string& tenant, const std::optional<Lease>& lease) {
+std::unique_ptr<SandboxHandle> Pool::take(const std::string& tenant,
+                                          const std::optional<Lease>& lease) {
   repeats_ = lease == last_lease_ ? std::min(repeats_ + 1, kHabit) : 1;
   last_lease_ = lease;
   auto serves = [&](const auto& spare) { return !spare->lease() || spare->lease() == lease; };
   auto found = std::ranges::find_if(parked_, serves);
   if (found == parked_.end() || waiting_.has(tenant)) return nullptr;
-  std::unique_ptr<Sandbox> sandbox = std::move(*found);
+  std::unique_ptr<SandboxHandle> sandbox = std::move(*found);
   parked_.erase(found);
   bool is_dry = !has_open_spare();
   if (is_dry) grow();
@@ -144,22 +145,23 @@ void Pool::refill() {
 
 void Pool::start_building(std::optional<Order> order) {
   uint64_t id = ++serial_;
-  Sandbox::Owner& self = *this;
-  auto sandbox = std::make_unique<Sandbox>(host_, id, order ? order->blueprint : blueprint_, self);
-  Sandbox& started = *sandbox;
+  SandboxHandle::Owner& self = *this;
+  auto sandbox =
+      std::make_unique<SandboxHandle>(core_, id, order ? order->blueprint : blueprint_, self);
+  SandboxHandle& started = *sandbox;
   if (order) ++building_custom_;
   building_.emplace(id, Building{std::move(sandbox), std::move(order)});
   if (Result<> built = started.build(last_job_moved_); !built)
     on_failure(started, built.error().message);
 }
 
-Pool::Building Pool::finish_building(const Sandbox& sandbox) {
+Pool::Building Pool::finish_building(const SandboxHandle& sandbox) {
   Building building = std::move(building_.extract(sandbox.id()).mapped());
   if (building.order) --building_custom_;
   return building;
 }
 
-Result<> Pool::fork_spare(Sandbox& /*sandbox*/, message::Fork order) {
+Result<> Pool::fork_spare(SandboxHandle& /*sandbox*/, message::Fork order) {
   return source_.fork(std::move(order));
 }
 
@@ -168,7 +170,7 @@ void Pool::on_forked(message::Forked forked) {
   if (building != building_.end()) building->second.sandbox->on_forked(forked, zygote_);
 }
 
-void Pool::on_ready(Sandbox& sandbox) {
+void Pool::on_ready(SandboxHandle& sandbox) {
   Building built = finish_building(sandbox);
   refill_after(0ms);
   if (built.order) {
@@ -189,7 +191,7 @@ void Pool::on_ready(Sandbox& sandbox) {
 
 bool Pool::has_open_spare() const { return !parked_.empty() && !parked_.back()->lease(); }
 
-void Pool::on_failure(Sandbox& sandbox, const std::string& cause) {
+void Pool::on_failure(SandboxHandle& sandbox, const std::string& cause) {
   if (!building_.contains(sandbox.id())) {
     log("zygote {}: a parked spare was lost: {}", name_, cause);
     refill_after(0ms);
@@ -202,7 +204,7 @@ void Pool::on_failure(Sandbox& sandbox, const std::string& cause) {
   if (auto taker = failed.order->taker.lock()) (*taker)(fail("{}", cause));
 }
 
-void Pool::on_exit(Sandbox& sandbox, std::optional<events::Exit> exit) {
+void Pool::on_exit(SandboxHandle& sandbox, std::optional<events::Exit> exit) {
   on_failure(sandbox, exit ? "the spare " + describe_status(exit->status) : "the spare died");
 }
 
@@ -216,12 +218,12 @@ void Pool::note_failure(const std::string& cause) {
 }
 
 void Pool::refill_after(events::Clock::duration delay) {
-  refill_timer_ = host_.loop->after(delay, [this] { refill(); });
+  refill_timer_ = core_.loop->after(delay, [this] { refill(); });
 }
 
 void Pool::grow() {
   target_ = std::min(most_, target_ + 1);
-  if (target_ > fewest_) shrink_timer_ = host_.loop->after(kShrinkInterval, [this] { shrink(); });
+  if (target_ > fewest_) shrink_timer_ = core_.loop->after(kShrinkInterval, [this] { shrink(); });
 }
 
 // The pool has not run dry for a while.
@@ -229,7 +231,7 @@ void Pool::shrink() {
   target_ = std::max(fewest_, target_ / 2);
   if (target_ < 2) cancel_reservation();
   while (parked_.size() > target_) parked_.pop_back();
-  if (target_ > fewest_) shrink_timer_ = host_.loop->after(kShrinkInterval, [this] { shrink(); });
+  if (target_ > fewest_) shrink_timer_ = core_.loop->after(kShrinkInterval, [this] { shrink(); });
 }
 
 }  // namespace brood::pool

@@ -6,16 +6,16 @@
 #include <map>
 #include <memory>
 
-#include "shim/events/fair_queue.h"
-#include "shim/pool/sandbox.h"
+#include "shim/daemon/events/fair_queue.h"
+#include "shim/daemon/pool/sandbox_handle.h"
 
 namespace brood::pool {
 
 using SharedBlueprint = std::shared_ptr<const plan::Blueprint>;
 
-class Pool final : Sandbox::Owner {
+class Pool final : SandboxHandle::Owner {
  public:
-  using Taker = std::function<void(Result<std::unique_ptr<Sandbox>>)>;
+  using Taker = std::function<void(Result<std::unique_ptr<SandboxHandle>>)>;
 
   struct Source {
     std::function<Result<>(message::Fork)> fork;
@@ -23,7 +23,7 @@ class Pool final : Sandbox::Owner {
     std::function<void(Result<>)> on_proven;
   };
 
-  Pool(Host& host, std::string name, size_t fewest, size_t most, Source source);
+  Pool(Core& core, std::string name, size_t fewest, size_t most, Source source);
 
   // The zygote is ready to fork. `prove` builds a spare even if the pool keeps none.
   void open(SharedBlueprint blueprint, pid_t zygote, bool prove);
@@ -34,7 +34,7 @@ class Pool final : Sandbox::Owner {
 
   // A parked spare, or null. The pool refills a little later, so as not to compete with the job.
   // A tenant that has a request waiting gets none.
-  std::unique_ptr<Sandbox> take(const std::string& tenant, const std::optional<Lease>& lease);
+  std::unique_ptr<SandboxHandle> take(const std::string& tenant, const std::optional<Lease>& lease);
   // Waits, in turn with other tenants, for the next spare; with `custom`, for one made to order.
   [[nodiscard]] events::Subscription wait(const std::string& tenant, SharedBlueprint custom,
                                           Taker taker);
@@ -65,27 +65,27 @@ class Pool final : Sandbox::Owner {
     sandbox::Tenancy tenancy;
   };
   struct Building {
-    std::unique_ptr<Sandbox> sandbox;
+    std::unique_ptr<SandboxHandle> sandbox;
     std::optional<Order> order;
   };
 
-  Result<> fork_spare(Sandbox& sandbox, message::Fork order) override;
-  void on_ready(Sandbox& sandbox) override;
-  void on_failure(Sandbox& sandbox, const std::string& cause) override;
-  void on_exit(Sandbox& sandbox, std::optional<events::Exit> exit) override;
+  Result<> fork_spare(SandboxHandle& sandbox, message::Fork order) override;
+  void on_ready(SandboxHandle& sandbox) override;
+  void on_failure(SandboxHandle& sandbox, const std::string& cause) override;
+  void on_exit(SandboxHandle& sandbox, std::optional<events::Exit> exit) override;
 
   void place_reservation();
   std::optional<Lease> reserved_lease() const;
   void cancel_reservation();
   bool has_open_spare() const;
   void start_building(std::optional<Order> order);
-  Building finish_building(const Sandbox& sandbox);
+  Building finish_building(const SandboxHandle& sandbox);
   void note_failure(const std::string& cause);
   void refill_after(events::Clock::duration delay);
   void grow();
   void shrink();
 
-  Host& host_;
+  Core& core_;
   std::string name_;
   size_t fewest_;
   size_t most_;
@@ -99,7 +99,7 @@ class Pool final : Sandbox::Owner {
   bool last_job_moved_ = false;
   int failures_ = 0;  // in a row
 
-  std::deque<std::unique_ptr<Sandbox>> parked_;
+  std::deque<std::unique_ptr<SandboxHandle>> parked_;
   std::map<uint64_t, Building> building_;
   size_t building_custom_ = 0;
   events::FairQueue<Taker> waiting_;

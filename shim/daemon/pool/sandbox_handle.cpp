@@ -1,4 +1,4 @@
-#include "shim/pool/sandbox.h"
+#include "shim/daemon/pool/sandbox_handle.h"
 
 #include <poll.h>
 #include <sys/wait.h>
@@ -8,33 +8,33 @@
 
 #include "base/process.h"
 #include "base/text.h"
-#include "shim/plan/cgroup_view.h"
+#include "shim/daemon/plan/cgroup_view.h"
 
 namespace brood::pool {
 
-Result<> Sandbox::Owner::fork_spare(Sandbox& /*sandbox*/, message::Fork /*order*/) {
+Result<> SandboxHandle::Owner::fork_spare(SandboxHandle& /*sandbox*/, message::Fork /*order*/) {
   return fail("the sandbox has a spare already");
 }
 
-Sandbox::Sandbox(Host& host, uint64_t id, std::shared_ptr<const plan::Blueprint> blueprint,
-                 Owner& owner)
-    : host_(host), id_(id), blueprint_(std::move(blueprint)), owner_(&owner) {}
+SandboxHandle::SandboxHandle(Core& core, uint64_t id,
+                             std::shared_ptr<const plan::Blueprint> blueprint, Owner& owner)
+    : core_(core), id_(id), blueprint_(std::move(blueprint)), owner_(&owner) {}
 
 // A keeper that has not reported yet exits when it finds its channel closed.
-Sandbox::~Sandbox() { host_.janitor->dispose(std::move(keeper_), std::move(cgroups_)); }
+SandboxHandle::~SandboxHandle() { core_.janitor->dispose(std::move(keeper_), std::move(cgroups_)); }
 
-Result<> Sandbox::build(bool expects_move) {
+Result<> SandboxHandle::build(bool expects_move) {
   KeeperLink::Handlers handlers{
       [this](message::FromKeeper news) { on_keeper(std::move(news)); },
       [this] {
         owner_->on_failure(*this, keeper_link_.why_closed("the sandbox's keeper was killed"));
       }};
   message::BuildSandbox order = TRY(blueprint_->keeper_order());
-  TRY(blueprint_->allows_light_keeper() && host_.ids.are_distinct()
-          ? host_.builder->start_light_keeper(keeper_link_, handlers, std::move(order))
-          : host_.builder->start_keeper(keeper_link_, handlers, std::move(order)));
-  making_cgroup_ = host_.cgroup_worker->run(
-      [parent = host_.cgroup, limits = blueprint_->limits,
+  TRY(blueprint_->allows_light_keeper() && core_.ids.are_distinct()
+          ? core_.builder->start_light_keeper(keeper_link_, handlers, std::move(order))
+          : core_.builder->start_keeper(keeper_link_, handlers, std::move(order)));
+  making_cgroup_ = core_.cgroup_worker->run(
+      [parent = core_.cgroup, limits = blueprint_->limits,
        shown = blueprint_->root.shows_cgroups && !expects_move] {
         return shown ? JobCgroup::make_with_view(parent, limits) : JobCgroup::make(parent, limits);
       },
@@ -46,7 +46,7 @@ Result<> Sandbox::build(bool expects_move) {
   return {};
 }
 
-void Sandbox::on_keeper(message::FromKeeper news) {
+void SandboxHandle::on_keeper(message::FromKeeper news) {
   if (auto* failed = std::get_if<message::Failed>(&news)) {
     return owner_->on_failure(*this, failed->cause);
   }
@@ -56,19 +56,19 @@ void Sandbox::on_keeper(message::FromKeeper news) {
   if (!started) owner_->on_failure(*this, started.error().message);
 }
 
-Result<> Sandbox::start_relay(message::Relay order) {
+Result<> SandboxHandle::start_relay(message::Relay order) {
   auto on_message = [this](message::FromKeeper news) {
     auto* failed = std::get_if<message::Failed>(&news);
     failed ? owner_->on_failure(*this, "relay: " + failed->cause)
            : owner_->on_drained(std::get<message::Drained>(news).overflowed);
   };
-  return host_.builder->start_keeper(
+  return core_.builder->start_keeper(
       relay_link_,
       {on_message, [this] { owner_->on_failure(*this, "the job's relay was killed"); }},
       std::move(order));
 }
 
-Result<> Sandbox::start_gateway(const plan::GatewayRoot& root) {
+Result<> SandboxHandle::start_gateway(const plan::GatewayRoot& root) {
   auto lost = [this](const std::string& cause) {
     gateway_link_.close();
     owner_->on_failure(*this, "network outbound: " + cause);
@@ -79,32 +79,32 @@ Result<> Sandbox::start_gateway(const plan::GatewayRoot& root) {
     fork_when_built();
   };
   Fd keeper = TRY(duplicate(keeper_.get()));
-  uid_t uid = host_.ids.gateway;
-  host_.has_made_gateways = true;
-  return host_.builder->start_keeper(
+  uid_t uid = core_.ids.gateway;
+  core_.has_made_gateways = true;
+  return core_.builder->start_keeper(
       gateway_link_, {on_message, [lost] { lost("the gateway was killed"); }},
       message::BuildGateway{std::move(keeper), root.fixed, root.program, {uid, uid}});
 }
 
-Fd Sandbox::dismiss_gateway() {
+Fd SandboxHandle::dismiss_gateway() {
   Fd channel = gateway_link_.release();
   if (channel) shutdown(channel.get(), SHUT_WR);
   return channel;
 }
 
-void Sandbox::fork_when_built() {
+void SandboxHandle::fork_when_built() {
   if (!keeper_ || cgroups_.empty() || (blueprint_->root.gateway && !gateway_is_up_)) return;
   if (Result<> asked = request_fork(); !asked) owner_->on_failure(*this, asked.error().message);
 }
 
-Result<> Sandbox::request_fork() {
+Result<> SandboxHandle::request_fork() {
   // Once the zygote has named the spare, its wait status says more than a closed channel does.
   auto on_closed = [this] {
     std::string cause = spare_link_.why_closed(pid_ == 0 ? "the spare died as it was forked" : "");
     if (!cause.empty()) owner_->on_failure(*this, cause);
   };
   Fd channel = TRY(spare_link_.open(
-      *host_.loop, {[this](message::FromSpare news) { on_spare(std::move(news)); }, on_closed}));
+      *core_.loop, {[this](message::FromSpare news) { on_spare(std::move(news)); }, on_closed}));
   // The plan goes straight to the spare, so the zygote's memory never holds it.
   Fd keeper = TRY(duplicate(keeper_.get()));
   sandbox::Preparation plan =
@@ -116,16 +116,16 @@ Result<> Sandbox::request_fork() {
   return owner_->fork_spare(*this, {id_, std::move(keeper), std::move(channel)});
 }
 
-void Sandbox::on_forked(message::Forked forked, pid_t zygote) {
-  Result<plan::GuestUid> uid = host_.ids.lend(forked.pid);
+void SandboxHandle::on_forked(message::Forked forked, pid_t zygote) {
+  Result<host::GuestUid> uid = core_.ids.lend(forked.pid);
   if (!uid) return owner_->on_failure(*this, uid.error().message);
   guest_uid_ = std::move(*uid);
   pid_ = forked.pid;
-  exit_watch_ = host_.children.watch(pid_, zygote, [this](auto exit) { on_spare_exit(exit); });
+  exit_watch_ = core_.children.watch(pid_, zygote, [this](auto exit) { on_spare_exit(exit); });
   if (prepared_) owner_->on_ready(*this);
 }
 
-void Sandbox::on_spare(message::FromSpare news) {
+void SandboxHandle::on_spare(message::FromSpare news) {
   if (auto* failed = std::get_if<message::Failed>(&news)) {
     return owner_->on_failure(*this, failed->cause);
   }
@@ -139,7 +139,7 @@ void Sandbox::on_spare(message::FromSpare news) {
   if (pid_ != 0) owner_->on_ready(*this);
 }
 
-void Sandbox::on_spare_exit(std::optional<events::Exit> exit) {
+void SandboxHandle::on_spare_exit(std::optional<events::Exit> exit) {
   // What the spare and the keeper said came first, on other channels.
   std::weak_ptr<bool> alive = alive_;
   spare_link_.read_one();
@@ -148,14 +148,14 @@ void Sandbox::on_spare_exit(std::optional<events::Exit> exit) {
   if (!alive.expired()) owner_->on_exit(*this, exit);
 }
 
-Result<> Sandbox::move_in(Lease lease, sandbox::Tenancy tenancy) {
+Result<> SandboxHandle::move_in(Lease lease, sandbox::Tenancy tenancy) {
   TRY(context(spare_link_.send(std::move(tenancy)), "reach the spare"));
   lease_ = std::move(lease);
   return {};
 }
 
 // A `writepid` cgroup is the operator's, and may hold other jobs. The job then sees none.
-Result<sandbox::CgroupView> Sandbox::update_cgroup_view(const sandbox::Launch& plan) {
+Result<sandbox::CgroupView> SandboxHandle::update_cgroup_view(const sandbox::Launch& plan) {
   bool shown = blueprint_->root.shows_cgroups &&
                std::ranges::none_of(plan.pid_files, &sandbox::PidFile::is_cgroups);
   sandbox::CgroupView view;
@@ -167,7 +167,7 @@ Result<sandbox::CgroupView> Sandbox::update_cgroup_view(const sandbox::Launch& p
   return view;
 }
 
-Result<> Sandbox::launch(sandbox::Launch plan) {
+Result<> SandboxHandle::launch(sandbox::Launch plan) {
   if (!spare_link_) return fail_code(EPIPE, "reach the spare");
   plan.cgroup_view = TRY(update_cgroup_view(plan));
   // A `writepid` cgroup is joined after the job's own.
@@ -179,25 +179,25 @@ Result<> Sandbox::launch(sandbox::Launch plan) {
   return context(spare_link_.send(std::move(plan)), "reach the spare");
 }
 
-std::string Sandbox::take_cold_reason() const {
+std::string SandboxHandle::take_cold_reason() const {
   if (!postscript_) return "";
   Result<message::Cold> cold = postscript_.expect<message::Cold>();
   return cold ? printable(cold->reason) : "";
 }
 
-Result<> Sandbox::signal(int number, bool whole_group) const {
+Result<> SandboxHandle::signal(int number, bool whole_group) const {
   // The pidfd shows that the pid, and so the group, is still this job's.
   TRY(signal_pidfd(spare_.get(), whole_group ? 0 : number));
   if (whole_group) TRY(check(kill(-pid_, number), "send signal {}", number));
   return {};
 }
 
-bool Sandbox::payload_has_exited() const {
+bool SandboxHandle::payload_has_exited() const {
   pollfd exited{spare_.get(), POLLIN, 0};
   return poll(&exited, 1, 0) > 0;
 }
 
-void Sandbox::kill_inside() {
+void SandboxHandle::kill_inside() {
   keeper_link_.close();
   (void)signal_pidfd(keeper_.get(), SIGKILL);  // fails only if it is dead already
 }

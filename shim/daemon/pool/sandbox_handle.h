@@ -7,34 +7,35 @@
 #include <functional>
 #include <memory>
 
-#include "shim/plan/blueprint.h"
-#include "shim/pool/host.h"
-#include "shim/pool/job_cgroup.h"
-#include "shim/pool/lease.h"
+#include "shim/daemon/plan/blueprint.h"
+#include "shim/daemon/pool/core.h"
+#include "shim/daemon/pool/job_cgroup.h"
+#include "shim/daemon/pool/lease.h"
 
 namespace brood::pool {
 
-class Sandbox {
+class SandboxHandle {
  public:
   // Told what happens: first the pool, then the job. Any call may destroy the Sandbox.
   class Owner {
    public:
     // The keeper and the cgroup are ready. Only before parking.
-    virtual Result<> fork_spare(Sandbox& sandbox, message::Fork order);
+    virtual Result<> fork_spare(SandboxHandle& sandbox, message::Fork order);
     // The spare has parked or, after launch(), handed control to the payload.
-    virtual void on_ready(Sandbox& sandbox) = 0;
-    virtual void on_failure(Sandbox& sandbox, const std::string& cause) = 0;
-    virtual void on_exit(Sandbox& sandbox, std::optional<events::Exit> exit) = 0;
+    virtual void on_ready(SandboxHandle& sandbox) = 0;
+    virtual void on_failure(SandboxHandle& sandbox, const std::string& cause) = 0;
+    virtual void on_exit(SandboxHandle& sandbox, std::optional<events::Exit> exit) = 0;
     virtual void on_drained(bool /*overflowed*/) {}
 
    protected:
     ~Owner() = default;
   };
 
-  Sandbox(Host& host, uint64_t id, std::shared_ptr<const plan::Blueprint> blueprint, Owner& owner);
-  Sandbox(const Sandbox&) = delete;
-  Sandbox& operator=(const Sandbox&) = delete;
-  ~Sandbox();
+  SandboxHandle(Core& core, uint64_t id, std::shared_ptr<const plan::Blueprint> blueprint,
+                Owner& owner);
+  SandboxHandle(const SandboxHandle&) = delete;
+  SandboxHandle& operator=(const SandboxHandle&) = delete;
+  ~SandboxHandle();
 
   // A spare that is expected to move to another cgroup parks without a view of its first one,
   // which would have to be unmounted while the request waits.
@@ -82,7 +83,7 @@ class Sandbox {
   Result<> request_fork();
   Result<sandbox::CgroupView> update_cgroup_view(const sandbox::Launch& plan);
 
-  Host& host_;
+  Core& core_;
   uint64_t id_;
   std::shared_ptr<const plan::Blueprint> blueprint_;
   Owner* owner_;
@@ -99,7 +100,7 @@ class Sandbox {
 
   events::Link<message::FromSpare, message::ToSpare> spare_link_;
   pid_t pid_ = 0;
-  plan::GuestUid guest_uid_;
+  host::GuestUid guest_uid_;
   Fd spare_;
   events::Subscription exit_watch_;
   Fd listener_;

@@ -1,10 +1,10 @@
-#include "shim/pool/zygote_command.h"
+#include "shim/daemon/pool/zygote_command.h"
 
 #include <cstdlib>
 
 #include "base/base64.h"
 #include "base/paths.h"
-#include "shim/pool/zygote_image.h"
+#include "shim/daemon/pool/zygote_image.h"
 
 namespace brood::pool {
 namespace {

@@ -1,4 +1,4 @@
-#include "shim/pool/zygote.h"
+#include "shim/daemon/pool/zygote_handle.h"
 
 #include <algorithm>
 #include <csignal>
@@ -8,7 +8,7 @@
 #include "base/process.h"
 #include "base/text.h"
 #include "policy/authorize.h"
-#include "shim/pool/zygote_image.h"
+#include "shim/daemon/pool/zygote_image.h"
 
 namespace brood::pool {
 namespace {
@@ -22,25 +22,25 @@ constexpr int kMostDoublings = 8;
 
 }  // namespace
 
-std::string_view to_string(Zygote::State state) {
+std::string_view to_string(ZygoteHandle::State state) {
   constexpr std::string_view kNames[] = {"stopped", "starting", "ready", "restarting", "lazy"};
   return kNames[static_cast<int>(state)];
 }
 
-Zygote::Zygote(Host& host, Setup setup)
-    : host_(host),
+ZygoteHandle::ZygoteHandle(Core& core, Setup setup)
+    : core_(core),
       setup_(std::move(setup)),
-      pool_(host, config().name, config().fewest_spares, config().most_spares,
+      pool_(core, config().name, config().fewest_spares, config().most_spares,
             {.fork = [this](message::Fork order) { return link_.send(std::move(order)); },
              .on_proven = [this](Result<> outcome) { on_proven(std::move(outcome)); }}) {}
 
-void Zygote::start() {
+void ZygoteHandle::start() {
   if (begun_ && state_ != State::kStopped) return;
   if (pid_ == 0) return begin();
   set_state(State::kStarting);  // once the last one has gone
 }
 
-void Zygote::stop() {
+void ZygoteHandle::stop() {
   begun_ = true;
   withdraw();
   set_state(State::kStopped);
@@ -48,16 +48,16 @@ void Zygote::stop() {
   if (auto report = std::exchange(setup_.on_first_start, nullptr)) report({});
 }
 
-void Zygote::restart() {
+void ZygoteHandle::restart() {
   if (!begun_ || state_ == State::kStopped) return start();
   if (state_ == State::kRestarting) return;
   withdraw();
-  if (pid_ == 0) pending_ = host_.loop->after({}, [this] { begin(); });
+  if (pid_ == 0) pending_ = core_.loop->after({}, [this] { begin(); });
   set_state(State::kRestarting);
 }
 
 // From here on, requests wait.
-void Zygote::withdraw() {
+void ZygoteHandle::withdraw() {
   ordered_ = pid_ != 0;
   last_failure_.clear();
   pending_ = {};
@@ -69,11 +69,11 @@ void Zygote::withdraw() {
   pool_.close();
 }
 
-void Zygote::kill_process() {
+void ZygoteHandle::kill_process() {
   if (pidfd_) (void)signal_pidfd(pidfd_.get(), SIGKILL);  // fails only if it is dead already
 }
 
-void Zygote::wake() {
+void ZygoteHandle::wake() {
   if (begun_ && state_ != State::kLazy) return;
   woken_ = true;
   if (pid_ == 0) return begin();
@@ -81,16 +81,16 @@ void Zygote::wake() {
   send_welcome();
 }
 
-events::Subscription Zygote::observe(std::function<void()> on_change) {
+events::Subscription ZygoteHandle::observe(std::function<void()> on_change) {
   on_change_ = std::move(on_change);
   return events::Subscription([this] { on_change_ = nullptr; });
 }
 
-void Zygote::set_state(State state) {
+void ZygoteHandle::set_state(State state) {
   if (std::exchange(state_, state) != state && on_change_) on_change_();
 }
 
-void Zygote::begin() {
+void ZygoteHandle::begin() {
   begun_ = true;
   entry_.reset();
   failure_.clear();
@@ -100,22 +100,22 @@ void Zygote::begin() {
   set_state(config().lazy && !needed ? State::kLazy : State::kStarting);
   // Later, so that no caller hears of a failure from within its own call.
   if (Result<> launched = launch(); !launched) {
-    pending_ = host_.loop->after({}, [this, launched] { abandon(launched.error().message); });
+    pending_ = core_.loop->after({}, [this, launched] { abandon(launched.error().message); });
   } else if (state_ == State::kLazy) {
     if (auto report = std::exchange(setup_.on_first_start, nullptr)) report({});
   }
 }
 
-Result<> Zygote::launch() {
+Result<> ZygoteHandle::launch() {
   ZygoteCommand command = TRY(zygote_command(config()));
-  command.exec.identity = {host_.ids.zygote, host_.ids.zygote};
+  command.exec.identity = {core_.ids.zygote, core_.ids.zygote};
   shared_paths_ = command.host_files;
   if (command.exec.makes_home) shared_paths_.emplace_back(sandbox::kZygoteHome);
   command.exec.hidden_folder = setup_.hidden_folder;
   if (setup_.one_shot) command.welcome.bounding_set = sandbox::kAllCapabilities;
   welcome_ = command.welcome;
 
-  if (Zygote* parent = setup_.parent.get()) {
+  if (ZygoteHandle* parent = setup_.parent.get()) {
     if (state_ == State::kLazy) return {};  // a fork now would wake its parent
     parent->start();
     pending_ = parent->when_preloaded([this, parent, command](const Result<>& ready) {
@@ -142,17 +142,17 @@ Result<> Zygote::launch() {
 }
 
 // A zygote that closes its channel is of no more use. If it is exiting, its status is settled.
-Result<Fd> Zygote::open_link() {
+Result<Fd> ZygoteHandle::open_link() {
   auto on_closed = [this] {
     if (failure_.empty()) failure_ = link_.why_closed("");
     kill_process();
     pool_.close();  // now, or requests would be refused for want of a fork until its exit is seen
   };
-  return link_.open(*host_.loop, {[this](auto news) { on_message(std::move(news)); }, on_closed});
+  return link_.open(*core_.loop, {[this](auto news) { on_message(std::move(news)); }, on_closed});
 }
 
-Result<> Zygote::fork_from_parent(const std::string& folder) {
-  Zygote& parent = *setup_.parent;
+Result<> ZygoteHandle::fork_from_parent(const std::string& folder) {
+  ZygoteHandle& parent = *setup_.parent;
   uint64_t serial = ++parent.serial_;
   Fd channel = TRY(open_link());
   // If the parent has just died, the handler hears of that.
@@ -167,20 +167,20 @@ Result<> Zygote::fork_from_parent(const std::string& folder) {
   return {};
 }
 
-void Zygote::watch_process(pid_t pid, pid_t parent) {
+void ZygoteHandle::watch_process(pid_t pid, pid_t parent) {
   pid_ = pid;
-  exit_watch_ = host_.children.watch(pid_, parent, [this](std::optional<events::Exit> exit) {
+  exit_watch_ = core_.children.watch(pid_, parent, [this](std::optional<events::Exit> exit) {
     pid_t dead = std::exchange(pid_, 0);
     pidfd_.reset();
     while (link_.read_one()) {
     }
     on_gone(describe_status(exit ? exit->status : SIGKILL));
-    host_.children.adopt_from(dead);
+    core_.children.adopt_from(dead);
   });
 }
 
 // Once the process that preloaded has gone, its successor is the daemon's own child.
-void Zygote::adopt_successor(message::Succeeded successor) {
+void ZygoteHandle::adopt_successor(message::Succeeded successor) {
   if (ordered_ || !failure_.empty() || pid_ == 0) {
     (void)signal_pidfd(successor.pidfd.get(), SIGKILL);  // fails only if it is dead already
     return;
@@ -190,7 +190,7 @@ void Zygote::adopt_successor(message::Succeeded successor) {
   watch_process(successor.pid, 0);
 }
 
-void Zygote::send_welcome() {
+void ZygoteHandle::send_welcome() {
   started_ = events::Clock::now();
   woken_ = false;
   if (!welcome_) return;
@@ -198,18 +198,18 @@ void Zygote::send_welcome() {
   if (!sent && link_ && sent.error().code != EPIPE) abandon(sent.error().message);
 }
 
-Result<> Zygote::fork_guardian(Fd channel) const {
+Result<> ZygoteHandle::fork_guardian(Fd channel) const {
   if (!blueprint_) return fail("zygote {} went away before it could fork", config().name);
   return context(link_.send(message::ForkGuardian{std::move(channel)}), "reach the zygote");
 }
 
-events::Subscription Zygote::when_preloaded(std::function<void(Result<>)> then) {
+events::Subscription ZygoteHandle::when_preloaded(std::function<void(Result<>)> then) {
   events::Subscription place = waiting_.push("", std::move(then));
-  answering_ = host_.loop->after({}, [this] { answer_waiting(); });
+  answering_ = core_.loop->after({}, [this] { answer_waiting(); });
   return place;
 }
 
-void Zygote::answer_waiting() {
+void ZygoteHandle::answer_waiting() {
   if (state_ == State::kStopped) {
     return fail_waiting(fmt::format("zygote {0} is stopped: see `brood start {0}`", config().name));
   }
@@ -217,12 +217,12 @@ void Zygote::answer_waiting() {
   while (blueprint_ && !waiting_.empty()) waiting_.pop()({});
 }
 
-void Zygote::fail_waiting(const std::string& cause) {
+void ZygoteHandle::fail_waiting(const std::string& cause) {
   pool_.fail_waiting(cause);
   while (!waiting_.empty()) waiting_.pop()(fail("{}", cause));
 }
 
-std::vector<std::string> Zygote::paths_for(const Description& job) const {
+std::vector<std::string> ZygoteHandle::paths_for(const Description& job) const {
   std::vector<std::string> paths = shared_paths_;
   if (!job.invoke_with) return paths;
   std::vector<std::string> more = cold_command_.paths;
@@ -233,7 +233,7 @@ std::vector<std::string> Zygote::paths_for(const Description& job) const {
   return paths;
 }
 
-void Zygote::on_message(message::FromZygote news) {
+void ZygoteHandle::on_message(message::FromZygote news) {
   auto remember = [this](const std::string& cause) {
     if (failure_.empty()) failure_ = printable(cause, 2000);
   };
@@ -241,7 +241,7 @@ void Zygote::on_message(message::FromZygote news) {
                  [&](message::Exited& exited) {
                    auto peak = static_cast<uint64_t>(exited.peak_rss_kib) << 10;
                    events::Exit exit{exited.status, peak, exited.cpu};
-                   host_.children.deliver(exited.pid, exit);
+                   core_.children.deliver(exited.pid, exit);
                  },
                  [&](message::Forked& forked) { pool_.on_forked(forked); },
                  [&](message::Preloading& progress) {
@@ -267,7 +267,7 @@ void Zygote::on_message(message::FromZygote news) {
              news);
 }
 
-void Zygote::on_preloaded(message::Preloaded news) {
+void ZygoteHandle::on_preloaded(message::Preloaded news) {
   entry_.reset();
   preload_time_ = std::chrono::ceil<Duration>(events::Clock::now() - started_);
   if (!config().preloads.empty()) {
@@ -280,13 +280,13 @@ void Zygote::on_preloaded(message::Preloaded news) {
   if (state_ == State::kStarting && !ordered_) draw_blueprint();
 }
 
-void Zygote::warn(const std::string& text, std::optional<uint64_t> entry) const {
+void ZygoteHandle::warn(const std::string& text, std::optional<uint64_t> entry) const {
   log("{}: warning: {}", subject(entry), printable(text, 2000));
 }
 
-void Zygote::draw_blueprint() {
+void ZygoteHandle::draw_blueprint() {
   Description description = allowance(config(), nullptr);
-  pending_ = host_.lookup_worker->run(
+  pending_ = core_.lookup_worker->run(
       [resolver = setup_.resolver, description,
        shared = shared_paths_]() -> Result<plan::Blueprint> {
         return plan::draw_blueprint(description, TRY(resolver->resolve(description)), shared);
@@ -297,7 +297,7 @@ void Zygote::draw_blueprint() {
       });
 }
 
-Result<> Zygote::build_template(plan::Blueprint drawn) {
+Result<> ZygoteHandle::build_template(plan::Blueprint drawn) {
   auto blueprint = std::make_shared<plan::Blueprint>(std::move(drawn));
   // Over a rootfs, each job has a layer of its own at the very bottom, so nothing can be shared.
   if (setup_.one_shot || !blueprint->root.fixed.rootfs.empty()) {
@@ -310,12 +310,12 @@ Result<> Zygote::build_template(plan::Blueprint drawn) {
     blueprint->root_template = std::move(std::get<message::Built>(news).handle);
     open_pool(blueprint);
   };
-  return host_.builder->start_keeper(
+  return core_.builder->start_keeper(
       template_link_, {on_message, [this] { abandon("the keeper of its root was killed"); }},
       message::BuildTemplate{plan::template_of(blueprint->root)});
 }
 
-void Zygote::open_pool(SharedBlueprint blueprint) {
+void ZygoteHandle::open_pool(SharedBlueprint blueprint) {
   blueprint_ = std::move(blueprint);
   for (const message::Loss& loss : std::exchange(losses_, {})) {
     const std::string& path = loss.unless_shown;
@@ -327,13 +327,13 @@ void Zygote::open_pool(SharedBlueprint blueprint) {
   answer_waiting();
 }
 
-void Zygote::on_proven(Result<> outcome) {
+void ZygoteHandle::on_proven(Result<> outcome) {
   if (!outcome) return abandon(outcome.error().message);
   set_state(State::kReady);
   if (auto report = std::exchange(setup_.on_first_start, nullptr)) report({});
 }
 
-void Zygote::abandon(const std::string& cause) {
+void ZygoteHandle::abandon(const std::string& cause) {
   // What the zygote itself said is nearer the root of the trouble.
   while (link_.read_one()) {
   }
@@ -346,7 +346,7 @@ void Zygote::abandon(const std::string& cause) {
 }
 
 // "jobs.rc:4: zygote py: preload numpy"
-std::string Zygote::subject(std::optional<uint64_t> entry) const {
+std::string ZygoteHandle::subject(std::optional<uint64_t> entry) const {
   const Preload* preload = nullptr;
   if (entry && *entry < config().preloads.size()) preload = &config().preloads[*entry];
   const Location& where = preload ? preload->where : config().where;
@@ -355,7 +355,7 @@ std::string Zygote::subject(std::optional<uint64_t> entry) const {
   return preload ? fmt::format("{}: preload {}", text, preload->entry) : text;
 }
 
-void Zygote::on_gone(const std::string& ending) {
+void ZygoteHandle::on_gone(const std::string& ending) {
   exit_watch_ = {};
   link_.close();
   template_link_.close();
@@ -393,7 +393,7 @@ void Zygote::on_gone(const std::string& ending) {
   if (const std::optional<Duration>& period = config().supervision.restart_period) {
     delay = std::max(delay, *period - std::chrono::ceil<Duration>(events::Clock::now() - started_));
   }
-  pending_ = host_.loop->after(delay, [this] { begin(); });
+  pending_ = core_.loop->after(delay, [this] { begin(); });
   set_state(State::kRestarting);
 }
 

@@ -7,13 +7,13 @@
 #include <string>
 
 #include "policy/config.h"
-#include "shim/events/link.h"
-#include "shim/pool/pool.h"
-#include "shim/pool/zygote_command.h"
+#include "shim/daemon/events/link.h"
+#include "shim/daemon/pool/pool.h"
+#include "shim/daemon/pool/zygote_command.h"
 
 namespace brood::pool {
 
-class Zygote {
+class ZygoteHandle {
  public:
   enum class State : uint8_t { kStopped, kStarting, kReady, kRestarting, kLazy };
 
@@ -25,14 +25,14 @@ class Zygote {
     // Told how the first start went. If that fails, the zygote stays stopped.
     std::function<void(Result<>)> on_first_start;
     std::shared_ptr<plan::Resolver> resolver;
-    std::shared_ptr<Zygote> parent;
+    std::shared_ptr<ZygoteHandle> parent;
   };
 
   // It counts as starting from now, though nothing happens until it is started or needed.
-  Zygote(Host& host, Setup setup);
-  Zygote(const Zygote&) = delete;
-  Zygote& operator=(const Zygote&) = delete;
-  ~Zygote() { kill_process(); }
+  ZygoteHandle(Core& core, Setup setup);
+  ZygoteHandle(const ZygoteHandle&) = delete;
+  ZygoteHandle& operator=(const ZygoteHandle&) = delete;
+  ~ZygoteHandle() { kill_process(); }
 
   // Jobs that are running go on through all of these. Requests that wait fail only at a stop.
   void start();
@@ -91,7 +91,7 @@ class Zygote {
   void warn(const std::string& text, std::optional<uint64_t> entry) const;
   std::string subject(std::optional<uint64_t> entry) const;
 
-  Host& host_;
+  Core& core_;
   Setup setup_;
   State state_ = State::kStarting;
   bool begun_ = false;
@@ -125,8 +125,8 @@ class Zygote {
   events::FairQueue<std::function<void(Result<>)>> waiting_;
 };
 
-using Zygotes = std::map<std::string, std::shared_ptr<Zygote>, std::less<>>;
+using Zygotes = std::map<std::string, std::shared_ptr<ZygoteHandle>, std::less<>>;
 
-std::string_view to_string(Zygote::State state);
+std::string_view to_string(ZygoteHandle::State state);
 
 }  // namespace brood::pool

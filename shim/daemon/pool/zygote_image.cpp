@@ -1,9 +1,9 @@
-#include "shim/pool/zygote_image.h"
+#include "shim/daemon/pool/zygote_image.h"
 
 #include "base/paths.h"
 #include "policy/authorize.h"
-#include "shim/plan/image.h"
-#include "shim/plan/root_plan.h"
+#include "shim/daemon/plan/image.h"
+#include "shim/daemon/plan/root_plan.h"
 
 namespace brood::pool {
 namespace {

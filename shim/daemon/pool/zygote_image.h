@@ -1,7 +1,7 @@
 // A zygote whose section has a `rootfs` runs inside that image. See docs/images.md.
 #pragma once
 
-#include "shim/pool/zygote_command.h"
+#include "shim/daemon/pool/zygote_command.h"
 
 namespace brood::pool {
 

@@ -1,4 +1,4 @@
-#include "shim/daemon/connection.h"
+#include "shim/daemon/server/connection.h"
 
 #include "base/log.h"
 #include "base/sockets.h"

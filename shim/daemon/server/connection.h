@@ -8,7 +8,7 @@
 #include <string>
 
 #include "policy/authorize.h"
-#include "shim/events/worker.h"
+#include "shim/daemon/events/worker.h"
 #include "shim/protocol/android.h"
 
 namespace brood::daemon {

@@ -1,10 +1,10 @@
-#include "shim/daemon/listener.h"
+#include "shim/daemon/server/listener.h"
 
 #include <sys/stat.h>
 
 #include "base/sockets.h"
-#include "shim/daemon/service_manager.h"
-#include "shim/init/host_files.h"
+#include "shim/daemon/init/host_files.h"
+#include "shim/daemon/server/service_manager.h"
 
 namespace brood::daemon {
 

@@ -1,4 +1,4 @@
-#include "shim/daemon/refusals.h"
+#include "shim/daemon/server/refusals.h"
 
 #include <unistd.h>
 

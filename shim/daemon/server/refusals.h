@@ -3,7 +3,7 @@
 
 #include <list>
 
-#include "shim/events/loop.h"
+#include "shim/daemon/events/loop.h"
 
 namespace brood::daemon {
 

@@ -1,6 +1,6 @@
 // Clients and their jobs. The requests that only ask or administer are in server_queries.cpp.
 
-#include "shim/daemon/server.h"
+#include "shim/daemon/server/server.h"
 
 #include <sys/socket.h>
 
@@ -30,9 +30,9 @@ constexpr std::chrono::microseconds kClientsTurn{150};
 
 }  // namespace
 
-Server::Server(pool::Host& host, const Config& config, const pool::Zygotes& zygotes,
+Server::Server(pool::Core& core, const Config& config, const pool::Zygotes& zygotes,
                jobs::Tenants& tenants, Controls controls, Capacity capacity, bool one_shot)
-    : host_(host),
+    : core_(core),
       config_(config),
       zygotes_(zygotes),
       tenants_(tenants),
@@ -40,8 +40,8 @@ Server::Server(pool::Host& host, const Config& config, const pool::Zygotes& zygo
       capacity_(capacity),
       one_shot_(one_shot),
       id_prefix_(fmt::format("{:06x}", arc4random() >> 8)),
-      admission_(*host.loop, capacity.jobs),
-      refusals_(*host.loop) {}
+      admission_(*core.loop, capacity.jobs),
+      refusals_(*core.loop) {}
 
 void Server::accept(Fd socket, std::string_view zygote) {
   Result<> admitted = admit_client(socket, zygote);
@@ -59,7 +59,7 @@ Result<> Server::admit_client(Fd& socket, std::string_view zygote) {
   socklen_t size = sizeof credentials;
   TRY(check(getsockopt(socket.get(), SOL_SOCKET, SO_PEERCRED, &credentials, &size),
             "identify peer"));
-  Peer peer = identify_peer(config_, TRY(host_.peer_uid(credentials.uid)), host_.operator_uid());
+  Peer peer = identify_peer(config_, TRY(core_.peer_uid(credentials.uid)), core_.operator_uid());
   TRY(check_may_connect(peer));
   // A quarter of the connections is kept for the operator.
   size_t most = peer.is_operator ? capacity_.connections : capacity_.connections / 4 * 3;
@@ -84,7 +84,7 @@ Result<> Server::admit_client(Fd& socket, std::string_view zygote) {
                                 },
                                 [this](Connection& closed) { on_closed(closed); }};
   auto connection =
-      std::make_unique<Connection>(*host_.loop, *host_.bulk_worker, std::move(socket),
+      std::make_unique<Connection>(*core_.loop, *core_.bulk_worker, std::move(socket),
                                    std::move(peer), std::string(zygote), usage.allowance, handlers);
   TRY(connection->start());
   ++usage.connections;
@@ -140,7 +140,7 @@ void Server::on_request(Client& client, Connection::Incoming incoming) {
   telemetry_->metrics().count_refusal();
 }
 
-Result<std::shared_ptr<pool::Zygote>> Server::find_zygote(const std::string& name) const {
+Result<std::shared_ptr<pool::ZygoteHandle>> Server::find_zygote(const std::string& name) const {
   if (auto found = zygotes_.find(name); found != zygotes_.end()) return found->second;
   std::vector<std::string_view> names;
   for (const auto& [known, zygote] : zygotes_) names.push_back(known);
@@ -152,7 +152,7 @@ Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
                                        std::vector<Fd> stdio) {
   if (state_ == State::kDraining) return fail("the daemon is shutting down");
   request.tenant = TRY(choose_tenant(peer, request.tenant));
-  std::shared_ptr<pool::Zygote> found = TRY(find_zygote(request.zygote));
+  std::shared_ptr<pool::ZygoteHandle> found = TRY(find_zygote(request.zygote));
   const ZygoteConfig& zygote = found->config();
   bool needs_arguments = zygote.kind == ZygoteKind::kExec || zygote.kind == ZygoteKind::kNative;
   if (needs_arguments && request.argv.empty() && !request.explain)
@@ -175,7 +175,7 @@ Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
   if (one_shot_) granted = std::exchange(request.options.capabilities, std::nullopt);
   Description description =
       TRY(authorize(peer, zygote, tenants_.config_of(request.tenant), request.options));
-  TRY(host_.protections.require(request.options));
+  TRY(core_.protections.require(request.options));
   if (granted) description.capabilities = granted;
   return jobs::Order{std::move(request), std::move(description), std::move(found), std::move(stdio),
                      std::move(console)};
@@ -222,7 +222,7 @@ void Server::start_job(const std::string& id, jobs::Order order,
   JobEntry& entry = jobs_[id];
   entry.reserved = std::move(reserved);
   entry.job =
-      std::make_unique<jobs::Job>(host_, tenants_, id, std::move(order), std::move(observer));
+      std::make_unique<jobs::Job>(core_, tenants_, id, std::move(order), std::move(observer));
   entry.job->start(admission_, bounds);
 }
 
@@ -245,10 +245,10 @@ void Server::on_job_over(const std::string& id, Result<protocol::Outcome> outcom
   auto deliver = [this, &exchange, summary = std::move(summary), ticket](std::string line) mutable {
     if (exchange.client != nullptr) exchange.client->connection->send(std::move(line), ticket);
     answered_.push_back(std::move(summary));
-    if (!retiring_) retiring_ = host_.loop->after(kClientsTurn, [this] { retire_jobs(); });
+    if (!retiring_) retiring_ = core_.loop->after(kClientsTurn, [this] { retire_jobs(); });
   };
   if (captured <= kShortReplyBytes) return deliver(encode());
-  exchange.pending = host_.bulk_worker->run(std::move(encode), std::move(deliver));
+  exchange.pending = core_.bulk_worker->run(std::move(encode), std::move(deliver));
 }
 
 void Server::retire_jobs() {

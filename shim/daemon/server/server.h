@@ -5,12 +5,12 @@
 #include <memory>
 #include <set>
 
-#include "shim/daemon/connection.h"
-#include "shim/daemon/generation.h"
-#include "shim/daemon/refusals.h"
-#include "shim/init/supervisor.h"
-#include "shim/jobs/job.h"
-#include "shim/telemetry/telemetry.h"
+#include "shim/daemon/init/supervisor.h"
+#include "shim/daemon/jobs/job.h"
+#include "shim/daemon/server/connection.h"
+#include "shim/daemon/server/generation.h"
+#include "shim/daemon/server/refusals.h"
+#include "shim/daemon/telemetry/telemetry.h"
 
 namespace brood::daemon {
 
@@ -29,7 +29,7 @@ class Server {
   };
 
   // A reload changes `config` and `zygotes` in place, and then calls reidentify_peers.
-  Server(pool::Host& host, const Config& config, const pool::Zygotes& zygotes,
+  Server(pool::Core& core, const Config& config, const pool::Zygotes& zygotes,
          jobs::Tenants& tenants, Controls controls, Capacity capacity, bool one_shot);
 
   Result<> start_telemetry(telemetry::Settings settings);
@@ -76,7 +76,7 @@ class Server {
 
   Result<> run(Client& client, protocol::Run request, Connection::Incoming incoming);
   Result<jobs::Order> make_order(const Peer& peer, protocol::Run request, std::vector<Fd> stdio);
-  Result<std::shared_ptr<pool::Zygote>> find_zygote(const std::string& name) const;
+  Result<std::shared_ptr<pool::ZygoteHandle>> find_zygote(const std::string& name) const;
   std::string next_job_id();
   void start_job(const std::string& id, jobs::Order order,
                  std::vector<events::Subscription> reserved, jobs::Job::Observer observer);
@@ -113,7 +113,7 @@ class Server {
   // Registers a request that is answered later. The function sends its reply, and ends it.
   std::pair<Exchange&, std::function<void(std::string)>> begin_exchange(Client& client);
 
-  pool::Host& host_;
+  pool::Core& core_;
   const Config& config_;
   const pool::Zygotes& zygotes_;
   jobs::Tenants& tenants_;

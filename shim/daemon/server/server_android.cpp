@@ -6,7 +6,7 @@
 #include "base/files.h"
 #include "base/log.h"
 #include "base/text.h"
-#include "shim/daemon/server.h"
+#include "shim/daemon/server/server.h"
 
 namespace brood::daemon {
 namespace {
@@ -70,7 +70,7 @@ Result<> Server::run_detached(Client& client, protocol::Run request,
 
 Result<> Server::answer_query(Client& client, android::Query query) {
   Connection& connection = *client.connection;
-  std::shared_ptr<pool::Zygote> zygote = TRY(find_zygote(connection.zygote()));
+  std::shared_ptr<pool::ZygoteHandle> zygote = TRY(find_zygote(connection.zygote()));
   if (query == android::Query::kAbiList) {
     connection.answer(android::text_reply(abi_list(zygote->config())));
     return {};
@@ -83,12 +83,12 @@ Result<> Server::answer_query(Client& client, android::Query query) {
   const Peer& peer = connection.peer();
   std::optional<TenantName> tenant = TRY(choose_tenant(peer, std::nullopt));
   TRY(authorize(peer, zygote->config(), tenants_.config_of(tenant), {}));
-  bool was_lazy = zygote->state() == pool::Zygote::State::kLazy;
+  bool was_lazy = zygote->state() == pool::ZygoteHandle::State::kLazy;
   // The callback holds the zygote, which a reload may retire meanwhile.
   client.android_wait =
       zygote->when_preloaded([=, this, &client, &connection](const Result<>& outcome) {
         // It must not go away inside its own call.
-        client.android_wait = host_.loop->after({}, [zygote] {});
+        client.android_wait = core_.loop->after({}, [zygote] {});
         if (!outcome) return connection.answer(refusal(connection.peer().uid, outcome.error()));
         connection.answer(query == android::Query::kPid
                               ? android::text_reply(std::to_string(zygote->pid()))

@@ -1,6 +1,6 @@
 // The operator's requests about the boot: reload, properties, and starting and stopping.
 
-#include "shim/daemon/server.h"
+#include "shim/daemon/server/server.h"
 
 namespace brood::daemon {
 
@@ -55,7 +55,7 @@ Result<> Server::control(Client& client, const std::string& tag, RcCommand::Verb
 
 void Server::reidentify_peers() {
   for (auto& [key, client] : clients_) {
-    client.connection->set_peer(identify_peer(config_, key->peer().uid, host_.operator_uid()));
+    client.connection->set_peer(identify_peer(config_, key->peer().uid, core_.operator_uid()));
   }
 }
 

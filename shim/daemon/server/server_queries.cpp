@@ -5,8 +5,8 @@
 #include <algorithm>
 
 #include "base/text.h"
-#include "shim/daemon/server.h"
-#include "shim/jobs/explain.h"
+#include "shim/daemon/jobs/explain.h"
+#include "shim/daemon/server/server.h"
 
 namespace brood::daemon {
 namespace {
@@ -98,7 +98,7 @@ std::pair<Server::Exchange&, std::function<void(std::string)>> Server::begin_exc
 }
 
 Result<> Server::start_telemetry(telemetry::Settings settings) {
-  telemetry_ = TRY(telemetry::Telemetry::make(*host_.loop, std::move(settings),
+  telemetry_ = TRY(telemetry::Telemetry::make(*core_.loop, std::move(settings),
                                               [this] { return status_with_storage(); }));
   return {};
 }
@@ -130,7 +130,7 @@ Result<> Server::send_metrics(Client& client, const std::string& tag) {
 
 void Server::explain(Client& client, const std::string& tag, const jobs::Order& order) {
   auto [exchange, reply] = begin_exchange(client);
-  exchange.pending = jobs::explain(host_, tenants_, order, [tag, reply = reply](const auto& found) {
+  exchange.pending = jobs::explain(core_, tenants_, order, [tag, reply = reply](const auto& found) {
     reply(found ? protocol::explained_line(tag, *found) : protocol::error_line(tag, found.error()));
   });
 }

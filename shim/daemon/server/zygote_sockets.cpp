@@ -1,4 +1,4 @@
-#include "shim/daemon/zygote_sockets.h"
+#include "shim/daemon/server/zygote_sockets.h"
 
 #include "base/paths.h"
 

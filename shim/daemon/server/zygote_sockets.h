@@ -3,8 +3,8 @@
 
 #include <map>
 
-#include "shim/daemon/check.h"
-#include "shim/daemon/listener.h"
+#include "shim/daemon/server/check.h"
+#include "shim/daemon/server/listener.h"
 
 namespace brood::daemon {
 

@@ -1,4 +1,4 @@
-#include "shim/state/folder.h"
+#include "shim/daemon/state/folder.h"
 
 #include <sys/stat.h>
 #include <sys/xattr.h>

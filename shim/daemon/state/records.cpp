@@ -1,4 +1,4 @@
-#include "shim/state/records.h"
+#include "shim/daemon/state/records.h"
 
 #include <algorithm>
 #include <map>

@@ -4,8 +4,8 @@
 
 #include <optional>
 
-#include "shim/state/folder.h"
-#include "shim/state/state_folder.h"
+#include "shim/daemon/state/folder.h"
+#include "shim/daemon/state/state_folder.h"
 
 namespace brood::state {
 

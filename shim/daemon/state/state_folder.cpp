@@ -1,5 +1,5 @@
 // Every change is prepared out of sight and committed by one rename; see docs/state.md.
-#include "shim/state/state_folder.h"
+#include "shim/daemon/state/state_folder.h"
 
 #include <sys/file.h>
 #include <sys/mount.h>
@@ -11,8 +11,8 @@
 
 #include "base/files.h"
 #include "base/log.h"
-#include "shim/state/records.h"
-#include "shim/state/store.h"
+#include "shim/daemon/state/records.h"
+#include "shim/daemon/state/store.h"
 
 namespace brood::state {
 namespace {

@@ -1,16 +1,16 @@
-#include "shim/state/store.h"
+#include "shim/daemon/state/store.h"
 
 #include <fcntl.h>
 #include <sys/mount.h>
 
-#include "shim/state/image.h"
-#include "shim/state/loop.h"
-#include "shim/state/state_folder.h"
+#include "shim/daemon/state/loop_device.h"
+#include "shim/daemon/state/state_folder.h"
+#include "shim/daemon/state/volume.h"
 
 namespace brood::state {
 namespace {
 
-constexpr const char* kImage = "image";
+constexpr const char* kVolume = "image";
 constexpr const char* kMount = "mount";
 
 Result<> check_quota_possible() {
@@ -26,27 +26,27 @@ bool is_mounted(const Folder& store) {
          (info.stx_attributes & STATX_ATTR_MOUNT_ROOT);
 }
 
-Result<Folder> open_image(const Folder& store) {
+Result<Folder> open_volume(const Folder& store) {
   if (!is_mounted(store)) {
     TRY(check_quota_possible());
-    TRY(mount_image(store, kImage, kMount));
+    TRY(mount_volume(store, kVolume, kMount));
   }
   return store.open(kMount);
 }
 
-Result<> fill_image(const Folder& root, const Quota& quota, const Folder* old) {
+Result<> fill_volume(const Folder& root, const Quota& quota, const Folder* old) {
   TRY(root.make(kFiles));
   uint64_t spare_blocks = TRY(add_inode_ballast(root, quota));
   if (old) TRY(copy_tree(old->fd(), root.fd(), kFiles));
   return add_block_ballast(root, spare_blocks);
 }
 
-Result<Folder> make_image(const Folder& store, const Quota& quota, const Folder* old) {
+Result<Folder> make_volume(const Folder& store, const Quota& quota, const Folder* old) {
   TRY(check_quota_possible());
-  Fd image = TRY(store.open_file(kImage, O_RDWR | O_CREAT | O_EXCL));
-  TRY(format_image(image.get(), quota));
-  Folder root = TRY(open_image(store));
-  Result<> filled = fill_image(root, quota, old);
+  Fd volume = TRY(store.open_file(kVolume, O_RDWR | O_CREAT | O_EXCL));
+  TRY(format_volume(volume.get(), quota));
+  Folder root = TRY(open_volume(store));
+  Result<> filled = fill_volume(root, quota, old);
   if (!filled && old && filled.error().code == ENOSPC) {
     return Failure(
         Error{fmt::format("its files do not fit in {} and {} inodes: reload with a larger "
@@ -56,7 +56,7 @@ Result<Folder> make_image(const Folder& store, const Quota& quota, const Folder*
   }
   TRY(filled);
   TRY(check(syncfs(root.fd()), "sync {}", root.path()));
-  TRY(check(fsync(image.get()), "sync {}", store.path(kImage)));
+  TRY(check(fsync(volume.get()), "sync {}", store.path(kVolume)));
   TRY(store.sync());
   return root;
 }
@@ -72,7 +72,7 @@ bool is_store_name(std::string_view name) { return name == "plain" || name.start
 Result<Folder> make_store(const Folder& tenant, const std::optional<Quota>& quota,
                           const Folder* old) {
   Folder store = TRY(tenant.make(store_name(quota)));
-  if (quota) return make_image(store, *quota, old);
+  if (quota) return make_volume(store, *quota, old);
   TRY(store.make(kFiles));
   if (old) {
     TRY(copy_tree(old->fd(), store.fd(), kFiles));
@@ -83,7 +83,7 @@ Result<Folder> make_store(const Folder& tenant, const std::optional<Quota>& quot
 
 Result<Folder> open_store(const Folder& tenant, const std::optional<Quota>& quota) {
   Folder store = TRY(tenant.open(store_name(quota)));
-  if (quota) return open_image(store);
+  if (quota) return open_volume(store);
   return store;
 }
 
@@ -91,7 +91,7 @@ Result<Usage> measure_store(const Folder& tenant, const std::optional<Quota>& qu
   Folder store = TRY(tenant.open(store_name(quota)));
   if (!quota) return measure_tree(store.fd(), kFiles);
   bool was_mounted = is_mounted(store);
-  Result<Usage> usage = image_usage(TRY(open_image(store)), *quota);
+  Result<Usage> usage = volume_usage(TRY(open_volume(store)), *quota);
   if (!was_mounted) unmount_store(tenant, store_name(quota));
   return usage;
 }

@@ -1,5 +1,5 @@
 // A store: the subfolder of a tenant's folder that holds its files, directly or, under a quota, in
-// an image. Its name says which. Runs with the daemon's privilege.
+// a volume. Its name says which. Runs with the daemon's privilege.
 #pragma once
 
 #include <optional>
@@ -7,8 +7,8 @@
 #include <string_view>
 
 #include "policy/values.h"
-#include "shim/state/folder.h"
-#include "shim/state/tree.h"
+#include "shim/daemon/state/folder.h"
+#include "shim/daemon/state/tree.h"
 
 namespace brood::state {
 
@@ -26,7 +26,7 @@ Result<Folder> open_store(const Folder& tenant, const std::optional<Quota>& quot
 // Leaves the store mounted or not, as it finds it.
 Result<Usage> measure_store(const Folder& tenant, const std::optional<Quota>& quota);
 
-// Detaches the image of the store `name`, if it has one and that is mounted.
+// Detaches the volume of the store `name`, if it has one and that is mounted.
 void unmount_store(const Folder& tenant, const std::string& name);
 
 }  // namespace brood::state

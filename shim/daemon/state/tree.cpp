@@ -1,4 +1,4 @@
-#include "shim/state/tree.h"
+#include "shim/daemon/state/tree.h"
 
 #include <chrono>
 #include <unordered_set>

@@ -9,7 +9,7 @@
 
 #include "base/files.h"
 #include "base/text.h"
-#include "shim/state/tree.h"
+#include "shim/daemon/state/tree.h"
 
 namespace brood::state {
 namespace {

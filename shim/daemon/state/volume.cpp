@@ -1,4 +1,4 @@
-#include "shim/state/image.h"
+#include "shim/daemon/state/volume.h"
 
 #include <spawn.h>
 #include <sys/statvfs.h>
@@ -90,7 +90,7 @@ Result<struct statvfs> settled_space_of(const Folder& root) {
 
 }  // namespace
 
-Result<> format_image(int image, const Quota& quota) {
+Result<> format_volume(int volume, const Quota& quota) {
   if (quota.bytes.count > kMostBytes || quota.inodes > kMostInodes) {
     return fail("a quota is at most {} and {} inodes", to_string(Bytes{kMostBytes}), kMostInodes);
   }
@@ -98,14 +98,14 @@ Result<> format_image(int image, const Quota& quota) {
   uint64_t journal_mib = std::clamp<uint64_t>(quota.bytes.count / 64 / kMiB, 4, 128);
   uint64_t bytes = quota.bytes.count + inodes * kInodeBytes;
   bytes += bytes / 64 + journal_mib * kMiB + kSlackBytes;
-  TRY(check(ftruncate(image, static_cast<off_t>(bytes / kMiB * kMiB)), "make an image of {}",
+  TRY(check(ftruncate(volume, static_cast<off_t>(bytes / kMiB * kMiB)), "make an image of {}",
             to_string(quota.bytes)));
   std::string mke2fs = TRY(find_mke2fs());
   return run({mke2fs, "-qF", "-m0", "-O", kFeatures, fmt::format("-b{}", kBlockBytes),
               fmt::format("-I{}", kInodeBytes), fmt::format("-N{}", inodes),
               fmt::format("-Jsize={}", journal_mib),
               "-Elazy_itable_init=1,lazy_journal_init=1,nodiscard", "/proc/self/fd/0"},
-             image);
+             volume);
 }
 
 Result<uint64_t> add_inode_ballast(const Folder& root, const Quota& quota) {
@@ -136,7 +136,7 @@ Result<> add_block_ballast(const Folder& root, uint64_t spare_blocks) {
   return {};
 }
 
-Result<Usage> image_usage(const Folder& root, const Quota& quota) {
+Result<Usage> volume_usage(const Folder& root, const Quota& quota) {
   struct statvfs space = TRY(space_of(root));
   uint64_t blocks = blocks_of(quota) - std::min<uint64_t>(space.f_bavail, blocks_of(quota));
   return Usage{blocks * kBlockBytes,

@@ -5,13 +5,13 @@
 #include <cstdint>
 
 #include "policy/values.h"
-#include "shim/state/folder.h"
-#include "shim/state/tree.h"
+#include "shim/daemon/state/folder.h"
+#include "shim/daemon/state/tree.h"
 
 namespace brood::state {
 
-// Makes a sparse file system in the empty file `image`.
-Result<> format_image(int image, const Quota& quota);
+// Makes a sparse file system in the empty file `volume`.
+Result<> format_volume(int volume, const Quota& quota);
 
 // Ballast comes in two steps, with old files copied in between, so that the copy has room to work.
 // The first takes up the spare inodes, and returns the number of spare blocks for the second,
@@ -19,6 +19,6 @@ Result<> format_image(int image, const Quota& quota);
 Result<uint64_t> add_inode_ballast(const Folder& root, const Quota& quota);
 Result<> add_block_ballast(const Folder& root, uint64_t spare_blocks);
 
-Result<Usage> image_usage(const Folder& root, const Quota& quota);
+Result<Usage> volume_usage(const Folder& root, const Quota& quota);
 
 }  // namespace brood::state

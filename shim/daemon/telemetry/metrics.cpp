@@ -1,4 +1,4 @@
-#include "shim/telemetry/metrics.h"
+#include "shim/daemon/telemetry/metrics.h"
 
 #include <algorithm>
 

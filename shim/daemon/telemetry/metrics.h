@@ -5,7 +5,7 @@
 #include <map>
 #include <string>
 
-#include "shim/telemetry/record.h"
+#include "shim/daemon/telemetry/record.h"
 
 namespace brood::telemetry {
 

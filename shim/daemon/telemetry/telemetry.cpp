@@ -1,4 +1,4 @@
-#include "shim/telemetry/telemetry.h"
+#include "shim/daemon/telemetry/telemetry.h"
 
 #include <ctime>
 #include <nlohmann/json.hpp>

@@ -6,8 +6,8 @@
 #include <functional>
 #include <memory>
 
-#include "shim/events/worker.h"
-#include "shim/telemetry/metrics.h"
+#include "shim/daemon/events/worker.h"
+#include "shim/daemon/telemetry/metrics.h"
 
 namespace brood::telemetry {
 

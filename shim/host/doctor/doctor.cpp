@@ -1,4 +1,4 @@
-#include "shim/daemon/doctor.h"
+#include "shim/host/doctor/doctor.h"
 
 #include <sched.h>
 #include <sys/syscall.h>
@@ -11,21 +11,18 @@
 #include "base/sockets.h"
 #include "base/text.h"
 #include "shim/daemon/daemon.h"
-#include "shim/platform/facilities.h"
-#include "shim/platform/platform.h"
-#include "shim/platform/trial.h"
-#include "shim/platform/user_namespace.h"
+#include "shim/daemon/state/state_folder.h"
+#include "shim/daemon/state/tree.h"
+#include "shim/host/facilities.h"
+#include "shim/host/platform.h"
+#include "shim/host/trial.h"
+#include "shim/host/user_namespace.h"
 #include "shim/protocol/request.h"
 #include "shim/sandbox/landlock.h"
 #include "shim/sandbox/mounts.h"
-#include "shim/state/state_folder.h"
-#include "shim/state/tree.h"
 
-namespace brood::daemon {
+namespace brood::host {
 namespace {
-
-using platform::Platform;
-using platform::try_in_child;
 
 enum class Need : uint8_t { kAlways, kOnRequest };
 
@@ -53,14 +50,14 @@ class Report {
   bool healthy_ = true;
 };
 
-Result<> has(const Platform& host, platform::Protection protection) {
-  const std::optional<std::string>& lack = host.protections.lack(protection);
+Result<> has(const Platform& platform, Protection protection) {
+  const std::optional<std::string>& lack = platform.protections.lack(protection);
   return lack ? fail("{}", *lack) : Result<>();
 }
 
 // Makes a job's cgroup, and has a process join it.
-Result<> try_limits(const Platform& host, const cgroups::Limits& limits) {
-  std::unique_ptr<cgroups::JobGroup> group = TRY(host.cgroup->make_job_group("trial", limits));
+Result<> try_limits(const Platform& platform, const cgroups::Limits& limits) {
+  std::unique_ptr<cgroups::JobGroup> group = TRY(platform.cgroup->make_job_group("trial", limits));
   std::vector<Fd> entrances = TRY(group->open_entrances());
   TRY(try_in_child([&]() -> Result<> {
     for (const Fd& entrance : entrances) TRY(context(write_all(entrance.get(), "0"), "join"));
@@ -69,28 +66,29 @@ Result<> try_limits(const Platform& host, const cgroups::Limits& limits) {
   return group->usage().map([](const cgroups::Usage&) {});
 }
 
-void examine_cgroups(Report& report, const Platform& host) {
+void examine_cgroups(Report& report, const Platform& platform) {
   struct Limit {
     Need need;
-    platform::Protection protection;
+    Protection protection;
     cgroups::Limits limits;
   };
   const Limit limits[] = {
-      {Need::kAlways, platform::kMemory, {.memory_bytes = 64 << 20}},
-      {Need::kAlways, platform::kPids, {.tasks = 8}},
-      {Need::kOnRequest, platform::kCpuTime, {}},
-      {Need::kOnRequest, platform::kCpus, {.millicpus = 500}},
-      {Need::kOnRequest, platform::kCpuset, {.cpuset = std::to_string(sched_getcpu())}},
+      {Need::kAlways, kMemory, {.memory_bytes = 64 << 20}},
+      {Need::kAlways, kPids, {.tasks = 8}},
+      {Need::kOnRequest, kCpuTime, {}},
+      {Need::kOnRequest, kCpus, {.millicpus = 500}},
+      {Need::kOnRequest, kCpuset, {.cpuset = std::to_string(sched_getcpu())}},
   };
   for (const Limit& limit : limits) {
-    report.add(limit.need, to_string(limit.protection), has(host, limit.protection).and_then([&] {
-      return try_limits(host, limit.limits);
-    }));
+    report.add(limit.need, to_string(limit.protection),
+               has(platform, limit.protection).and_then([&] {
+                 return try_limits(platform, limit.limits);
+               }));
   }
 }
 
-Result<> try_quota(const Platform& host) {
-  TRY(has(host, platform::kQuota));
+Result<> try_quota(const Platform& platform) {
+  TRY(has(platform, kQuota));
   const char* scratch = getenv("TMPDIR");
   std::string folder = join_path(scratch && *scratch ? scratch : "/tmp", "brood-doctor-XXXXXX");
   if (mkdtemp(folder.data()) == nullptr) return fail_errno("make {}", folder);
@@ -109,31 +107,31 @@ Result<> try_quota(const Platform& host) {
 
 // Returns whether a daemon could start.
 bool examine_platform(Report& report) {
-  Platform host({});
-  host.claim_cgroup();
-  if (!host.kept_limits) return report.add(Need::kAlways, "limits", host.kept_limits);
-  Result<> privileged = host.gain_privilege();
+  Platform platform({});
+  platform.claim_cgroup();
+  if (!platform.kept_limits) return report.add(Need::kAlways, "limits", platform.kept_limits);
+  Result<> privileged = platform.gain_privilege();
   report.add(Need::kAlways, "privilege", privileged,
-             host.is_rootless() ? "in a user namespace" : "root");
-  if (privileged && !host.is_rootless()) {
+             platform.is_rootless() ? "in a user namespace" : "root");
+  if (privileged && !platform.is_rootless()) {
     report.add(Need::kOnRequest, "user namespaces", try_in_child([]() -> Result<> {
-                 return platform::enter_user_namespace().map([](const auto&) {});
+                 return enter_user_namespace().map([](const auto&) {});
                }),
                "which only ordinary users need");
   }
-  bool usable = privileged && report.add(Need::kAlways, "/proc", platform::check_proc());
-  if (privileged) report.add(Need::kAlways, "uids", has(host, platform::kUids));
-  examine_cgroups(report, host);
-  if (privileged) report.add(Need::kOnRequest, "quota", try_quota(host));
+  bool usable = privileged && report.add(Need::kAlways, "/proc", check_proc());
+  if (privileged) report.add(Need::kAlways, "uids", has(platform, kUids));
+  examine_cgroups(report, platform);
+  if (privileged) report.add(Need::kOnRequest, "quota", try_quota(platform));
   return usable;
 }
 
 // Runs `true` through a private daemon, which goes without whatever the host lacks.
 Result<> try_job(Description options) {
   auto [near, far] = TRY(make_socket_pair(SOCK_STREAM));
-  platform::Trial daemon = TRY(platform::Trial::start([&near = near, &far = far] {
+  Trial daemon = TRY(Trial::start([&near = near, &far = far] {
     near.reset();
-    return serve({.waived = ~platform::ProtectionSet(), .only_client = std::move(far)});
+    return daemon::serve({.waived = ~ProtectionSet(), .only_client = std::move(far)});
   }));
   far.reset();
   protocol::Run request{.zygote = std::string(kDefaultZygote)};
@@ -190,9 +188,8 @@ Result<> doctor_command(flags::Arguments arguments) {
   TRY(command.parse(arguments));
 
   Report report;
-  Result<> has_calls = platform::check_system_calls();
-  report.add(Need::kAlways, "kernel", has_calls.and_then(platform::check_kernel_version),
-             platform::kernel_release());
+  Result<> has_calls = check_system_calls();
+  report.add(Need::kAlways, "kernel", has_calls.and_then(check_kernel_version), kernel_release());
   if (examine_platform_apart(report) && has_calls &&
       report.add(Need::kAlways, "a job", try_job({}), "with namespaces, a root and seccomp")) {
     report.add(Need::kOnRequest, "network outbound",
@@ -204,4 +201,4 @@ Result<> doctor_command(flags::Arguments arguments) {
   return {};
 }
 
-}  // namespace brood::daemon
+}  // namespace brood::host

@@ -2,11 +2,11 @@
 // what does not, and the remedy. Runs with the caller's privilege, and leaves nothing behind.
 #pragma once
 
-#include "shim/flags/flags.h"
+#include "base/flags.h"
 
-namespace brood::daemon {
+namespace brood::host {
 
 // Exits with 1 if jobs cannot run, or would lack a protection that they have by default.
 Result<> doctor_command(flags::Arguments arguments);
 
-}  // namespace brood::daemon
+}  // namespace brood::host

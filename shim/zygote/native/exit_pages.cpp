@@ -1,4 +1,4 @@
-#include "shim/kinds/exit_pages.h"
+#include "shim/zygote/native/exit_pages.h"
 
 #include <cxxabi.h>
 #include <gnu/lib-names.h>

@@ -12,7 +12,7 @@
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/text.h"
-#include "shim/kinds/exit_pages.h"
+#include "shim/zygote/native/exit_pages.h"
 
 namespace brood {
 namespace {

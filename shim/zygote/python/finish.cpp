@@ -1,4 +1,4 @@
-#include "shim/kinds/python/finish.h"
+#include "shim/zygote/python/finish.h"
 
 #include <dlfcn.h>
 #include <poll.h>
@@ -10,7 +10,7 @@
 #include <cstdlib>
 #include <vector>
 
-#include "shim/kinds/python/quick_exit.h"
+#include "shim/zygote/python/quick_exit.h"
 
 // Not in the stable ABI, but the same in every CPython 3.
 extern "C" void PyObject_CallFinalizer(PyObject* object);  // NOLINT(readability-identifier-naming)

@@ -5,8 +5,8 @@
 
 #include <bitset>
 
-#include "shim/kinds/python/object.h"
-#include "shim/kinds/python/run.h"
+#include "shim/zygote/python/object.h"
+#include "shim/zygote/python/run.h"
 
 namespace brood::python {
 

@@ -1,4 +1,4 @@
-#include "shim/kinds/python/heap.h"
+#include "shim/zygote/python/heap.h"
 
 #include <malloc.h>
 #include <unistd.h>
@@ -7,7 +7,7 @@
 #include <cstdlib>
 #include <functional>
 
-#include "shim/kinds/python/object.h"
+#include "shim/zygote/python/object.h"
 
 namespace brood::python {
 namespace {

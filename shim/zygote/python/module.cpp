@@ -11,12 +11,12 @@
 #include <cstring>
 #include <string>
 
-#include "shim/kinds/python/finish.h"
-#include "shim/kinds/python/heap.h"
-#include "shim/kinds/python/object.h"
-#include "shim/kinds/python/quick_exit.h"
-#include "shim/kinds/python/run.h"
-#include "shim/kinds/python/stack.h"
+#include "shim/zygote/python/finish.h"
+#include "shim/zygote/python/heap.h"
+#include "shim/zygote/python/object.h"
+#include "shim/zygote/python/quick_exit.h"
+#include "shim/zygote/python/run.h"
+#include "shim/zygote/python/stack.h"
 
 namespace brood::python {
 namespace {

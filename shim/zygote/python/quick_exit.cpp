@@ -1,4 +1,4 @@
-#include "shim/kinds/python/quick_exit.h"
+#include "shim/zygote/python/quick_exit.h"
 
 #include <dlfcn.h>
 #include <link.h>

@@ -1,4 +1,4 @@
-#include "shim/kinds/python/run.h"
+#include "shim/zygote/python/run.h"
 
 #include <cstdio>
 

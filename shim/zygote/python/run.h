@@ -1,7 +1,7 @@
 // Runs a job's code, and turns its ending into an exit status, as CPython's main function does.
 #pragma once
 
-#include "shim/kinds/python/object.h"
+#include "shim/zygote/python/object.h"
 
 namespace brood::python {
 

@@ -5,7 +5,7 @@
 #include <dlfcn.h>
 #include <sys/resource.h>
 
-#include "shim/kinds/python/object.h"
+#include "shim/zygote/python/object.h"
 
 namespace brood::python {
 

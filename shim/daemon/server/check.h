@@ -2,8 +2,8 @@
 #pragma once
 
 #include "policy/config.h"
-#include "shim/init/host_files.h"
-#include "shim/plan/resolver.h"
+#include "shim/daemon/init/host_files.h"
+#include "shim/daemon/plan/resolver.h"
 
 namespace brood::daemon {
 

@@ -4,9 +4,9 @@
 
 #include <functional>
 
-#include "shim/daemon/check.h"
-#include "shim/events/fair_queue.h"
-#include "shim/pool/zygote.h"
+#include "shim/daemon/events/fair_queue.h"
+#include "shim/daemon/pool/zygote_handle.h"
+#include "shim/daemon/server/check.h"
 
 namespace brood::daemon {
 
@@ -20,7 +20,7 @@ class Generation {
   };
 
   // Starts no zygote. Those that are `disabled` are stopped, or else each one as in `present`.
-  Generation(pool::Host& host, CheckedConfig checked, Setup setup,
+  Generation(pool::Core& core, CheckedConfig checked, Setup setup,
              const pool::Zygotes& present = {});
 
   CheckedConfig checked;
@@ -50,8 +50,8 @@ class Reloader {
     std::function<Result<>(Generation&)> swap_in;
   };
 
-  Reloader(pool::Host& host, events::Worker& worker, Setup setup)
-      : host_(host), worker_(worker), setup_(std::move(setup)) {}
+  Reloader(pool::Core& core, events::Worker& worker, Setup setup)
+      : core_(core), worker_(worker), setup_(std::move(setup)) {}
 
   // One that is under way starts over, so a preload that hangs can be mended by the next.
   void reload();
@@ -64,7 +64,7 @@ class Reloader {
   void start_zygotes(CheckedConfig checked);
   void finish(const Result<>& outcome);
 
-  pool::Host& host_;
+  pool::Core& core_;
   events::Worker& worker_;
   Setup setup_;
   events::Subscription loading_;

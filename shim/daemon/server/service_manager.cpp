@@ -1,4 +1,4 @@
-#include "shim/daemon/service_manager.h"
+#include "shim/daemon/server/service_manager.h"
 
 #include <sys/stat.h>
 #include <sys/un.h>

@@ -1,4 +1,4 @@
-#include "shim/daemon/check.h"
+#include "shim/daemon/server/check.h"
 
 #include <algorithm>
 #include <set>
@@ -7,8 +7,8 @@
 #include "base/text.h"
 #include "policy/android_only.h"
 #include "policy/authorize.h"
-#include "shim/plan/root_plan.h"
-#include "shim/pool/zygote_command.h"
+#include "shim/daemon/plan/root_plan.h"
+#include "shim/daemon/pool/zygote_command.h"
 
 namespace brood::daemon {
 namespace {

@@ -1,15 +1,15 @@
-#include "shim/daemon/generation.h"
+#include "shim/daemon/server/generation.h"
 
 #include "base/log.h"
 
 namespace brood::daemon {
 
-using State = pool::Zygote::State;
+using State = pool::ZygoteHandle::State;
 
-Generation::Generation(pool::Host& host, CheckedConfig checked_config, Setup setup,
+Generation::Generation(pool::Core& core, CheckedConfig checked_config, Setup setup,
                        const pool::Zygotes& present)
     : checked(std::move(checked_config)),
-      loop_(*host.loop),
+      loop_(*core.loop),
       on_up_(std::move(setup.on_up)),
       starting_(checked.config.zygotes.size()) {
   auto on_first_start = [this, alive = std::weak_ptr(alive_)](const Result<>& outcome) {
@@ -23,11 +23,11 @@ Generation::Generation(pool::Host& host, CheckedConfig checked_config, Setup set
       stopped = old->second->state() == State::kStopped &&
                 (stopped || !old->second->config().supervision.disabled);
     }
-    std::shared_ptr<pool::Zygote> parent;
+    std::shared_ptr<pool::ZygoteHandle> parent;
     if (!config.parent.empty()) parent = zygotes.at(config.parent);
-    zygotes[name] = std::make_shared<pool::Zygote>(
-        host, pool::Zygote::Setup{std::move(config), setup.hidden_folder, setup.one_shot,
-                                  on_first_start, checked.resolver, parent});
+    zygotes[name] = std::make_shared<pool::ZygoteHandle>(
+        core, pool::ZygoteHandle::Setup{std::move(config), setup.hidden_folder, setup.one_shot,
+                                        on_first_start, checked.resolver, parent});
     if (stopped || (parent && parent->state() == State::kStopped)) zygotes[name]->stop();
   }
 }
@@ -51,7 +51,7 @@ void Reloader::start_zygotes(CheckedConfig checked) {
   auto on_up = [this](const Result<>& up) {
     finish(up.and_then([this] { return setup_.swap_in(*next_); }));
   };
-  next_ = std::make_unique<Generation>(host_, std::move(checked),
+  next_ = std::make_unique<Generation>(core_, std::move(checked),
                                        Generation::Setup{setup_.hidden_folder, false, on_up},
                                        setup_.present);
   // A lazy zygote that is in use must prove its new code too.

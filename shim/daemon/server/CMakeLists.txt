@@ -1,0 +1,1 @@
+brood_library(brood_server brood_init brood_telemetry)

@@ -1,1 +1,0 @@
-brood_library(brood_flags brood_base)
