@@ -34,8 +34,13 @@ Result<> check_within_zygote(const Option& option, const ZygoteConfig& zygote,
 
 }  // namespace
 
+bool Peer::has_pattern_for(const TenantName& tenant) const {
+  return std::ranges::any_of(patterns,
+                             [&](const TenantPattern& pattern) { return pattern.governs(tenant); });
+}
+
 bool Peer::may_act_as(const std::optional<TenantName>& tenant) const {
-  return is_operator || (tenant && contains(tenants, *tenant));
+  return is_operator || (tenant && (contains(tenants, *tenant) || has_pattern_for(*tenant)));
 }
 
 Peer identify_peer(const Config& config, uid_t uid, uid_t owner) {
@@ -43,6 +48,9 @@ Peer identify_peer(const Config& config, uid_t uid, uid_t owner) {
   if (peer.is_operator) return peer;
   for (const auto& [name, tenant] : config.tenants) {
     if (contains(tenant.peers, uid)) peer.tenants.push_back(name);
+  }
+  for (const auto& [prefix, tenant] : config.tenant_patterns) {
+    if (contains(tenant.peers, uid)) peer.patterns.push_back(*tenant.pattern);
   }
   return peer;
 }
@@ -52,6 +60,10 @@ Result<std::optional<TenantName>> choose_tenant(const Peer& peer,
   if (peer.may_act_as(asked)) return asked;
   // The same words whether or not the tenant exists, which is not this peer's business.
   if (asked) return fail("tenant: uid {} is not among the peers of '{}'", peer.uid, asked->str());
+  if (!peer.patterns.empty()) {
+    return fail("tenant: name one, because uid {} is a peer of '{}*'", peer.uid,
+                peer.patterns[0].prefix);
+  }
   if (peer.tenants.size() == 1) return peer.tenants[0];
   return fail("tenant: name one, because uid {} is a peer of {}", peer.uid, peer.tenants.size());
 }

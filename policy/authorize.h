@@ -13,16 +13,18 @@ namespace brood {
 // Whoever is at the other end of a connection, by the socket's credentials.
 struct Peer {
   uid_t uid = 0;
-  bool is_operator = false;         // the daemon's owner, who may do anything
-  std::vector<TenantName> tenants;  // those whose `peers` name it
+  bool is_operator = false;             // the daemon's owner, who may do anything
+  std::vector<TenantName> tenants;      // those whose `peers` name it
+  std::vector<TenantPattern> patterns;  // likewise
 
-  bool may_connect() const { return is_operator || !tenants.empty(); }
+  bool may_connect() const { return is_operator || !tenants.empty() || !patterns.empty(); }
+  bool has_pattern_for(const TenantName& tenant) const;
   bool may_act_as(const std::optional<TenantName>& tenant) const;
 };
 
 Peer identify_peer(const Config& config, uid_t uid, uid_t owner);
 
-// The tenant that a request runs as. A peer that has just one need not name it.
+// The tenant that a request runs as. A peer that has just one, and no pattern, need not name it.
 Result<std::optional<TenantName>> choose_tenant(const Peer& peer,
                                                 const std::optional<TenantName>& asked);
 

@@ -59,6 +59,7 @@ class Parser {
   }
 
   Result<Config> finish() {
+    link_tenant_patterns(config_);
     TRY(link_sections(config_));
     return std::move(config_);
   }
@@ -160,6 +161,29 @@ const ZygoteConfig* Config::find_zygote(std::string_view name) const {
 const ServiceConfig* Config::find_service(std::string_view name) const {
   auto found = std::ranges::find(services, name, &ServiceConfig::name);
   return found == services.end() ? nullptr : &*found;
+}
+
+bool TenantPattern::governs(const TenantName& name) const {
+  auto matches = [&](const std::string& start) { return name.str().starts_with(start); };
+  return matches(prefix) && std::ranges::none_of(except_prefixes, matches) &&
+         std::ranges::find(except_names, name) == except_names.end();
+}
+
+const TenantConfig* Config::find_tenant(const TenantName& name) const {
+  if (auto exact = tenants.find(name); exact != tenants.end()) return &exact->second;
+  // Of two prefixes of one name, the longer sorts last.
+  for (auto pattern = tenant_patterns.rbegin(); pattern != tenant_patterns.rend(); ++pattern) {
+    if (name.str().starts_with(pattern->first)) return &pattern->second;
+  }
+  return nullptr;
+}
+
+std::vector<const TenantConfig*> Config::tenant_sections() const {
+  std::vector<const TenantConfig*> all;
+  all.reserve(tenants.size() + tenant_patterns.size());
+  for (const auto& [name, tenant] : tenants) all.push_back(&tenant);
+  for (const auto& [prefix, tenant] : tenant_patterns) all.push_back(&tenant);
+  return all;
 }
 
 std::vector<const ActionConfig*> Config::all_actions() const {

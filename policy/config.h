@@ -45,7 +45,19 @@ struct ZygoteConfig {
   Capabilities for_descendants;
 };
 
+// The names that a section `tenant PREFIX*` decides on.
+struct TenantPattern {
+  std::string prefix;
+  // What other sections take from it: exact names, and the prefixes of longer patterns.
+  std::vector<TenantName> except_names;
+  std::vector<std::string> except_prefixes;
+
+  bool governs(const TenantName& name) const;
+};
+
 struct TenantConfig {
+  std::string name;  // as the section's first line has it, with a pattern's '*'
+  std::optional<TenantPattern> pattern;
   std::vector<uid_t> peers;
   std::vector<std::string> zygotes;  // those that its peers may use; all, if empty
   std::optional<Quota> quota;
@@ -53,17 +65,27 @@ struct TenantConfig {
   std::optional<size_t> queue;  // waiting for their turn
   Description options;          // of which memory, pids and cpus also bound all its jobs together
   Location where;
+
+  size_t most_tenants = 1000;  // of a pattern: beyond these, only the operator may make one
+  size_t most_zygotes = 8;     // that `add-zygote` may give one tenant
+  std::optional<Duration> preload_timeout;
+  std::optional<Duration> idle_timeout;
 };
 
 struct Config {
   std::vector<ZygoteConfig> zygotes;  // parents first; one of them is kDefaultZygote
   std::map<TenantName, TenantConfig> tenants;
+  std::map<std::string, TenantConfig> tenant_patterns;  // by prefix
   std::vector<ServiceConfig> services;
   std::vector<ActionConfig> actions;
   std::vector<std::string> warnings;  // each starts with its place, such as "FILE:LINE: "
 
   const ZygoteConfig* find_zygote(std::string_view name) const;
   const ServiceConfig* find_service(std::string_view name) const;
+  // The section with exactly this name, or else the longest pattern that matches, or else null.
+  const TenantConfig* find_tenant(const TenantName& name) const;
+  // Those with exact names, then the patterns.
+  std::vector<const TenantConfig*> tenant_sections() const;
   // Those of the `on` sections, then each `onrestart`.
   std::vector<const ActionConfig*> all_actions() const;
   void warn(const Location& where, std::string_view text);

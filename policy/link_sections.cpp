@@ -209,10 +209,10 @@ Result<> link_sections(Config& config) {
     reserve_capabilities(config, zygote.parent,
                          zygote.options.capabilities.value_or(Capabilities{}));
   }
-  for (const auto& [name, tenant] : config.tenants) {
-    for (const std::string& zygote : tenant.zygotes) {
-      TRY(context(check_zygote_exists(config, zygote), "{}: tenant {}", tenant.where.str(),
-                  name.str()));
+  for (const TenantConfig* tenant : config.tenant_sections()) {
+    for (const std::string& zygote : tenant->zygotes) {
+      TRY(context(check_zygote_exists(config, zygote), "{}: tenant {}", tenant->where.str(),
+                  tenant->name));
     }
   }
   TRY(apply_overrides(config));

@@ -31,7 +31,8 @@ Result<Section> begin_tenant(Config& config, const Setting& header);
 Result<Section> begin_service(Config& config, const Setting& header);
 Result<Section> begin_action(Config& config, const Setting& header);
 
-// Settles what sections say of one another, once all are read.
+// These settle what sections say of one another, once all are read.
+void link_tenant_patterns(Config& config);
 Result<> link_sections(Config& config);
 
 // These two are a section's last resort. `known` has the keywords that it tried before.

@@ -108,8 +108,8 @@ class Daemon {
 
   // Credentials decide who is served. The mode only keeps others away where none could be.
   static mode_t socket_mode(const Config& config) {
-    auto has_peers = [](const auto& tenant) { return !tenant.second.peers.empty(); };
-    return std::ranges::any_of(config.tenants, has_peers) ? 0666 : 0600;
+    auto has_peers = [](const TenantConfig* tenant) { return !tenant->peers.empty(); };
+    return std::ranges::any_of(config.tenant_sections(), has_peers) ? 0666 : 0600;
   }
 
   Result<> listen(const CheckedConfig& checked) {

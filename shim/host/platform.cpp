@@ -130,12 +130,12 @@ Result<> Platform::check_config(const Config& config) const {
                 service.name));
     if (rootless_ && !service.zygote.empty()) return needs_root(service.where, "zygote");
   }
-  for (const auto& [name, tenant] : config.tenants) {
-    std::string subject = fmt::format("{}: tenant {}", tenant.where.str(), name.str());
+  for (const TenantConfig* tenant : config.tenant_sections()) {
+    std::string subject = fmt::format("{}: tenant {}", tenant->where.str(), tenant->name);
     TRY(context(protections.require(kUids), "{}", subject));
-    TRY(context(protections.require(tenant.options), "{}", subject));
-    if (tenant.quota) TRY(context(protections.require(kQuota), "{}", subject));
-    for (uid_t peer : tenant.peers) {
+    TRY(context(protections.require(tenant->options), "{}", subject));
+    if (tenant->quota) TRY(context(protections.require(kQuota), "{}", subject));
+    for (uid_t peer : tenant->peers) {
       if (can_recognise(peer)) continue;
       log("{}: uid {} will be turned away, since Brood's user namespace cannot tell it from "
           "others (run Brood as the host's root)",

@@ -43,8 +43,9 @@ Result<> check_files(const Config& config) {
                 file.where.str(), zygote.name, file.entry));
     }
   }
-  for (const auto& [name, tenant] : config.tenants) {
-    TRY(context(check_options(tenant.options), "{}: tenant {}", tenant.where.str(), name.str()));
+  for (const TenantConfig* tenant : config.tenant_sections()) {
+    TRY(context(check_options(tenant->options), "{}: tenant {}", tenant->where.str(),
+                tenant->name));
   }
   return {};
 }
@@ -63,8 +64,8 @@ Result<plan::Resolver> resolve_config(const Config& config) {
       return {};
     };
     TRY(context(remember(nullptr), "{}: zygote {}", zygote.where.str(), zygote.name));
-    for (const auto& [name, tenant] : config.tenants) {
-      TRY(context(remember(&tenant), "{}: tenant {}", tenant.where.str(), name.str()));
+    for (const TenantConfig* tenant : config.tenant_sections()) {
+      TRY(context(remember(tenant), "{}: tenant {}", tenant->where.str(), tenant->name));
     }
   }
   return resolver;
