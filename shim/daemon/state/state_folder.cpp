@@ -13,6 +13,7 @@
 #include "base/log.h"
 #include "shim/daemon/state/records.h"
 #include "shim/daemon/state/store.h"
+#include "shim/daemon/state/zygote_records.h"
 
 namespace brood::state {
 namespace {
@@ -122,6 +123,19 @@ class OpenStateFolder final : public StateFolder {
     return context(open_storage(name, quota), "storage of tenant {}", name.str());
   }
 
+  Result<bool> has_tenant(const TenantName& name) const override {
+    return tenants_.has(name.str());
+  }
+
+  Result<std::vector<TenantName>> tenant_names() const override {
+    std::vector<std::string> entries = TRY(tenants_.list());
+    std::vector<TenantName> names;
+    for (const std::string& entry : entries) {
+      if (Result<TenantName> name = TenantName::parse(entry)) names.push_back(*name);
+    }
+    return names;
+  }
+
   Result<std::vector<TenantUsage>> list_tenants() override {
     Lock work = TRY(lock_for_work(tenants_));
     std::vector<TenantName> names = TRY(tenant_names());
@@ -146,6 +160,24 @@ class OpenStateFolder final : public StateFolder {
     return discard_tenant(name.str());
   }
 
+  Result<std::vector<ZygoteRecord>> list_zygotes(const TenantName& tenant) override {
+    Lock work = TRY(lock_for_work(tenants_));
+    if (!TRY(has_tenant(tenant))) return {};
+    return read_zygote_records(TRY(tenants_.open(tenant.str())));
+  }
+
+  Result<> save_zygote(const TenantName& tenant, const ZygoteRecord& record) override {
+    Lock work = TRY(lock_for_work(tenants_));
+    if (!TRY(has_tenant(tenant))) return fail("there is no tenant named {}", tenant.str());
+    return write_zygote_record(TRY(tenants_.open(tenant.str())), record);
+  }
+
+  Result<bool> forget_zygote(const TenantName& tenant, const std::string& name) override {
+    Lock work = TRY(lock_for_work(tenants_));
+    if (!TRY(has_tenant(tenant))) return false;
+    return erase_zygote_record(TRY(tenants_.open(tenant.str())), name);
+  }
+
   // The caller has the work lock.
   Result<> finish_interrupted_work() {
     TRY(erase_drafts(tenants_, kUidsFile));
@@ -158,20 +190,12 @@ class OpenStateFolder final : public StateFolder {
     std::vector<TenantName> names = TRY(tenant_names());
     for (const TenantName& name : names) {
       log_failure(tenants_.open(name.str()).and_then([&](auto tenant) { return tidy(tenant); }));
+      log_failure(tenants_.open(name.str()).and_then(erase_zygote_drafts));
     }
     return {};
   }
 
  private:
-  Result<std::vector<TenantName>> tenant_names() const {
-    std::vector<std::string> entries = TRY(tenants_.list());
-    std::vector<TenantName> names;
-    for (const std::string& entry : entries) {
-      if (Result<TenantName> name = TenantName::parse(entry)) names.push_back(*name);
-    }
-    return names;
-  }
-
   Result<Storage> open_storage(const TenantName& name, const std::optional<Quota>& quota) {
     if (!TRY(tenants_.has(name.str()))) {
       Result<> made = make_tenant(name, quota);

@@ -1,10 +1,9 @@
-// The state folder: each tenant's uid and files. Runs in the daemon, with its privilege.
+// The state folder: each tenant's uid, files and added zygotes. Runs with the daemon's privilege.
 // Every call may wait for the disk, so the daemon makes them on one worker thread.
 #pragma once
 
 #include <sys/types.h>
 
-#include <cerrno>
 #include <cstdint>
 #include <memory>
 #include <optional>
@@ -13,6 +12,7 @@
 
 #include "base/fd.h"
 #include "policy/values.h"
+#include "shim/daemon/state/error_codes.h"
 
 namespace brood::state {
 
@@ -22,9 +22,6 @@ struct UidRange {
   uid_t first = 0;
   uid_t count = 0;
 };
-
-// No call on a file gives this code.
-constexpr int kDoesNotFit = EDOM;
 
 struct Storage {
   uid_t uid = 0;
@@ -38,6 +35,15 @@ struct TenantUsage {
   uint64_t bytes = 0;
   uint64_t inodes = 0;
   std::optional<Quota> quota;
+};
+
+struct ZygoteRecord {
+  std::string name;
+  std::string parent;
+  std::vector<std::string> preload;
+  std::string damage;  // why its file cannot be used, in which case only the name is known
+
+  bool operator==(const ZygoteRecord&) const = default;
 };
 
 enum class Holder : uint8_t {
@@ -62,9 +68,18 @@ class StateFolder {
   // The error's code is kDoesNotFit if the files do not fit.
   virtual Result<Storage> open_tenant(const TenantName& name,
                                       const std::optional<Quota>& quota) = 0;
+  virtual Result<bool> has_tenant(const TenantName& name) const = 0;
+  virtual Result<std::vector<TenantName>> tenant_names() const = 0;
   virtual Result<std::vector<TenantUsage>> list_tenants() = 0;
   // The caller makes sure that the tenant has no job, and has closed its Storage.
   virtual Result<> remove_tenant(const TenantName& name) = 0;
+
+  // By name. A tenant that does not exist has none.
+  virtual Result<std::vector<ZygoteRecord>> list_zygotes(const TenantName& tenant) = 0;
+  // Replaces one of the same name. The tenant exists.
+  virtual Result<> save_zygote(const TenantName& tenant, const ZygoteRecord& record) = 0;
+  // Returns whether there was one.
+  virtual Result<bool> forget_zygote(const TenantName& tenant, const std::string& name) = 0;
 };
 
 }  // namespace brood::state

@@ -3,8 +3,8 @@
 #include <fcntl.h>
 #include <sys/mount.h>
 
+#include "shim/daemon/state/error_codes.h"
 #include "shim/daemon/state/loop_device.h"
-#include "shim/daemon/state/state_folder.h"
 #include "shim/daemon/state/volume.h"
 
 namespace brood::state {
