@@ -35,6 +35,15 @@ void add_stream(Json& members, const std::string& name, const std::string& bytes
   if (!is_utf8(bytes)) members[name + "_base64"] = to_base64(bytes);
 }
 
+std::string printable_lines(std::string_view text) {
+  std::string shown;
+  for (size_t end; (end = text.find_first_of("\n\t")) != std::string_view::npos;) {
+    shown += printable(text.substr(0, end), kWhole) + text[end];
+    text.remove_prefix(end + 1);
+  }
+  return shown + printable(text, kWhole);
+}
+
 Json describe(const std::vector<TenantStatus>& tenants) {
   Json list = Json::array();
   for (const TenantStatus& tenant : tenants) {
@@ -143,6 +152,24 @@ std::string jobs_line(std::string_view tag, const std::vector<JobStatus>& jobs) 
 
 std::string tenants_line(std::string_view tag, const std::vector<TenantStatus>& tenants) {
   return line("tenants", tag, {{"tenants", describe(tenants)}});
+}
+
+std::string zygotes_line(std::string_view tag, const std::vector<OwnedZygoteStatus>& zygotes) {
+  Json list = Json::array();
+  for (const OwnedZygoteStatus& zygote : zygotes) {
+    Json& entry = list.emplace_back(Json{{"name", zygote.name},
+                                         {"preload", zygote.preload},
+                                         {"added", zygote.added},
+                                         {"state", zygote.state},
+                                         {"output", printable_lines(zygote.output)}});
+    if (!zygote.parent.empty()) entry["parent"] = zygote.parent;
+    if (!zygote.failure.empty()) entry["failure"] = printable(zygote.failure, kWhole);
+  }
+  return line("zygotes", tag, {{"zygotes", list}});
+}
+
+std::string added_line(std::string_view tag, const std::string& output) {
+  return line("done", tag, {{"output", printable_lines(output)}});
 }
 
 std::string explained_line(std::string_view tag, const Explanation& explanation) {

@@ -79,6 +79,16 @@ struct ZygoteStatus {
   Duration preload{};
 };
 
+struct OwnedZygoteStatus {
+  std::string name;
+  std::string parent;
+  std::vector<std::string> preload;
+  bool added = false;  // by a request, not by the config
+  std::string state;
+  std::string failure;  // why its last start failed
+  std::string output;   // what its last preload printed
+};
+
 struct TenantStatus {
   std::string name;
   size_t running = 0;
@@ -144,6 +154,9 @@ std::string finished_line(std::string_view tag, const Outcome& outcome);
 std::string status_line(std::string_view tag, const DaemonStatus& status);
 std::string jobs_line(std::string_view tag, const std::vector<JobStatus>& jobs);
 std::string tenants_line(std::string_view tag, const std::vector<TenantStatus>& tenants);
+// These two escape what a preload wrote, but for its newlines and tabs.
+std::string zygotes_line(std::string_view tag, const std::vector<OwnedZygoteStatus>& zygotes);
+std::string added_line(std::string_view tag, const std::string& output);
 std::string explained_line(std::string_view tag, const Explanation& explanation);
 std::string metrics_line(std::string_view tag, const std::string& text);
 std::string properties_line(std::string_view tag, const Properties& properties);

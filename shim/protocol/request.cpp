@@ -6,6 +6,7 @@
 #include "base/channel.h"
 #include "base/json.h"
 #include "base/text.h"
+#include "policy/added_preloads.h"
 #include "policy/options.h"
 
 namespace brood::protocol {
@@ -200,6 +201,41 @@ Result<Operation> parse_setprop(Fields& fields) {
   return request;
 }
 
+Result<std::string> required_name(Fields& fields, std::string_view field) {
+  std::string name = TRY(required_text(fields, field));
+  TRY(context(check_name(name), "{}", field));
+  return name;
+}
+
+Result<std::vector<std::string>> to_preloads(const Json& value) {
+  Budget budget;
+  std::vector<std::string> entries = TRY(to_argv(value, budget));
+  TRY(check_added_preloads(entries));
+  return entries;
+}
+
+Result<Operation> parse_add_zygote(Fields& fields) {
+  AddZygote request;
+  TRY(fields.read("tenant", request.tenant, to_tenant));
+  request.name = TRY(required_name(fields, "name"));
+  request.parent = TRY(required_name(fields, "parent"));
+  TRY(fields.read("preload", request.preload, to_preloads));
+  return request;
+}
+
+Result<Operation> parse_remove_zygote(Fields& fields) {
+  RemoveZygote request;
+  TRY(fields.read("tenant", request.tenant, to_tenant));
+  request.name = TRY(required_name(fields, "name"));
+  return request;
+}
+
+Result<Operation> parse_list_zygotes(Fields& fields) {
+  ListZygotes request;
+  TRY(fields.read("tenant", request.tenant, to_tenant));
+  return request;
+}
+
 template <class Named>
 Result<Operation> parse_named(Fields& fields) {
   return required_text(fields, "name").map([](std::string name) { return Named{std::move(name)}; });
@@ -225,6 +261,9 @@ constexpr std::pair<std::string_view, Result<Operation> (*)(Fields&)> kOperation
     {"start", parse_named<Start>},
     {"stop", parse_named<Stop>},
     {"restart", parse_named<Restart>},
+    {"add-zygote", parse_add_zygote},
+    {"remove-zygote", parse_remove_zygote},
+    {"zygotes", parse_list_zygotes},
 };
 static_assert(std::size(kOperations) == std::variant_size_v<Operation>);
 
@@ -290,7 +329,15 @@ std::string request_line(const Operation& operation, std::string_view tag) {
           [&](const SetProperty& set) {
             request.update({{"name", from_bytes(set.name)}, {"value", from_bytes(set.value)}});
           },
+          [&](const AddZygote& add) {
+            if (add.tenant) request["tenant"] = add.tenant->str();
+            request.update({{"name", from_bytes(add.name)}, {"parent", from_bytes(add.parent)}});
+            for (const auto& entry : add.preload) request["preload"].push_back(from_bytes(entry));
+          },
           [&](const auto& other) {
+            if constexpr (requires { other.tenant; }) {
+              if (other.tenant) request["tenant"] = other.tenant->str();
+            }
             if constexpr (requires { other.name; }) request["name"] = from_bytes(other.name);
           },
       },

@@ -43,6 +43,21 @@ struct RemoveTenant {
   TenantName name;
 };
 
+// Each is about the zygotes that one tenant owns. A peer that has just one need not name it.
+struct AddZygote {
+  std::optional<TenantName> tenant;
+  std::string name;
+  std::string parent;
+  std::vector<std::string> preload;  // has passed check_added_preloads
+};
+struct RemoveZygote {
+  std::optional<TenantName> tenant;
+  std::string name;
+};
+struct ListZygotes {
+  std::optional<TenantName> tenant;
+};
+
 struct Reload {};
 struct GetProperty {
   std::optional<std::string> name;  // without one, all of them
@@ -63,7 +78,8 @@ struct Restart {
 };
 
 using Operation = std::variant<Run, Kill, Status, ListJobs, ListTenants, GetMetrics, RemoveTenant,
-                               Reload, GetProperty, SetProperty, Start, Stop, Restart>;
+                               Reload, GetProperty, SetProperty, Start, Stop, Restart, AddZygote,
+                               RemoveZygote, ListZygotes>;
 
 struct Request {
   std::string tag;  // as JSON text; empty if there is none

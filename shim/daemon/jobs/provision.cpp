@@ -29,8 +29,9 @@ Result<bool> Provisioner::open_tenant() {
   const std::optional<TenantName>& name = order_.request.tenant;
   if (name && !have_.tenant) have_.tenant = tenants_.find(*name);
   if (!name || have_.tenant) return true;
-  waiting_ = tenants_.open(*name, then<std::shared_ptr<Tenant>>(
-                                      [this](auto tenant) { have_.tenant = std::move(tenant); }));
+  waiting_ = tenants_.open(*name, order_.making, then<std::shared_ptr<Tenant>>([this](auto tenant) {
+    have_.tenant = std::move(tenant);
+  }));
   return false;
 }
 

@@ -21,6 +21,7 @@ struct Order {
       zygote;  // a reload leaves it running for as long as this lasts
   std::vector<Fd> stdio;
   Fd console;  // with request.terminal
+  Tenants::Making making = Tenants::Making::kWithinLimit;
 
   std::string tenant_name() const { return request.tenant ? request.tenant->str() : ""; }
   std::optional<pool::Lease> lease() const { return pool::Lease::of(request.tenant, description); }

@@ -1,5 +1,7 @@
 #include "shim/daemon/jobs/tenants.h"
 
+#include <algorithm>
+
 #include "base/log.h"
 #include "shim/daemon/plan/blueprint.h"
 
@@ -61,7 +63,7 @@ void Tenants::reconfigure() {
     auto complain = [where = tenant.where.str()](const auto& opened) {
       if (!opened) log("{}: {}", where, opened.error().message);
     };
-    opening_quotas_.push_back(open(name, complain));
+    opening_quotas_.push_back(open(name, Making::kAlways, complain));
   }
 }
 
@@ -72,8 +74,7 @@ Result<> Tenants::open_state() {
 }
 
 const TenantConfig* Tenants::config_of(const std::optional<TenantName>& name) const {
-  auto found = name ? config_.tenants.find(*name) : config_.tenants.end();
-  return found == config_.tenants.end() ? nullptr : &found->second;
+  return name ? config_.find_tenant(*name) : nullptr;
 }
 
 Tenants::Terms Tenants::terms_of(const TenantName& name) const {
@@ -103,11 +104,37 @@ void Tenants::review(const TenantName& name, Entry& entry) {
   }
 }
 
-events::Subscription Tenants::open(const TenantName& name, Opened done) {
+events::Subscription Tenants::open(const TenantName& name, Making making, Opened done) {
   Entry& entry = entries_[name];
+  entry.making = std::max(entry.making, making);
   events::Subscription place = entry.waiting.push("", std::move(done));
-  if (!entry.opening) start_opening(name, entry);
+  if (entry.opening) return place;
+  if (!find(name)) {
+    start_opening(name, entry);
+    return place;
+  }
+  // It is open, but the caller expects its answer later, and by then that may have changed.
+  entry.opening = core_.loop->after({}, [this, name, &entry] {
+    entry.opening = {};
+    std::shared_ptr<Tenant> tenant = find(name);
+    tenant ? finish_opening(name, Loaded{tenant, entry.zygotes}) : start_opening(name, entry);
+  });
   return place;
+}
+
+events::Subscription Tenants::open_existing(const TenantName& name, Opened done) {
+  return open(name, Making::kNever, [done = std::move(done)](auto opened) {
+    if (!opened && opened.error().code == state::kNotMade) opened = nullptr;
+    done(std::move(opened));
+  });
+}
+
+std::vector<TenantName> Tenants::open_names() const {
+  std::vector<TenantName> names;
+  for (const auto& [name, entry] : entries_) {
+    if (entry.tenant) names.push_back(name);
+  }
+  return names;
 }
 
 void Tenants::start_opening(const TenantName& name, Entry& entry) {
@@ -116,21 +143,61 @@ void Tenants::start_opening(const TenantName& name, Entry& entry) {
   if (entry.earlier.empty()) entry.terms.quota = wanted.quota;
   entry.terms.ceilings = wanted.ceilings;
   entry.outdated = entry.terms.quota != wanted.quota;
-  auto work = [this, name, terms = entry.terms, misfit = entry.misfit] {
-    return misfit ? Failure(*misfit) : load(name, terms);
+  Licence licence{entry.making};
+  if (const TenantConfig* config = config_of(name)) {
+    licence = {entry.making, config->pattern, config->most_tenants};
+  }
+  auto work = [this, name, terms = entry.terms, misfit = entry.misfit, licence] {
+    return misfit ? Failure(*misfit) : load(name, terms, licence);
   };
-  auto done = [this, name, &entry, wanted](const Result<std::shared_ptr<Tenant>>& opened) {
+  auto done = [this, name, &entry, wanted, making = entry.making](Result<Loaded> loaded) {
     entry.opening = {};
-    if (terms_of(name) != wanted) return start_opening(name, entry);  // a reload came between
-    if (!opened && opened.error().code == state::kDoesNotFit) entry.misfit = opened.error();
-    entry.tenant = opened.value_or(nullptr);
-    while (!entry.waiting.empty()) entry.waiting.pop()(opened);
+    // A reload may have come between, or a request that may make the tenant.
+    bool may_yet_be_made =
+        !loaded && loaded.error().code == state::kNotMade && entry.making > making;
+    if (terms_of(name) != wanted || may_yet_be_made) return start_opening(name, entry);
+    finish_opening(name, std::move(loaded));
   };
   entry.opening = disk_worker_->run(std::move(work), std::move(done));
 }
 
-Result<std::shared_ptr<Tenant>> Tenants::load(const TenantName& name, const Terms& terms) {
+void Tenants::finish_opening(const TenantName& name, Result<Loaded> loaded) {
+  Entry& entry = entries_.at(name);
+  // Taken out first, since those who waited may open or remove the tenant in their turn.
+  events::FairQueue<Opened> waiting = std::exchange(entry.waiting, {});
+  entry.making = Making::kNever;
+  if (loaded) {
+    entry.tenant = loaded->tenant;
+    entry.zygotes = std::move(loaded->zygotes);
+  } else if (loaded.error().code == state::kDoesNotFit) {
+    entry.misfit = loaded.error();
+  } else if (entry.earlier.empty()) {
+    entries_.erase(name);  // or a peer could fill the map with names
+  }
+  Result<std::shared_ptr<Tenant>> opened = loaded.map(&Loaded::tenant);
+  while (!waiting.empty()) waiting.pop()(opened);
+}
+
+Result<> Tenants::check_licence(const TenantName& name, const Licence& licence) {
+  if (licence.making == Making::kAlways || TRY(state_->has_tenant(name))) return {};
+  if (licence.making == Making::kNever) {
+    return Failure(Error{fmt::format("there is no tenant named {}", name.str()), state::kNotMade});
+  }
+  if (!licence.pattern) return {};
+  size_t count = std::ranges::count_if(TRY(state_->tenant_names()), [&](const TenantName& other) {
+    return licence.pattern->governs(other);
+  });
+  if (count < licence.most_tenants) return {};
+  return Failure(Error{fmt::format("tenant {} cannot be made: '{}*' has its limit of {} tenants; "
+                                   "remove one, or raise 'max-tenants'",
+                                   name.str(), licence.pattern->prefix, licence.most_tenants),
+                       state::kNotMade});
+}
+
+Result<Tenants::Loaded> Tenants::load(const TenantName& name, const Terms& terms,
+                                      const Licence& licence) {
   TRY(open_state());
+  TRY(check_licence(name, licence));
   state::Storage storage = TRY(state_->open_tenant(name, terms.quota));
   TRY(context(core_.check_tenant_uid(storage.uid), "tenant {}", name.str()));
 
@@ -145,7 +212,72 @@ Result<std::shared_ptr<Tenant>> Tenants::load(const TenantName& name, const Term
                          "tenant {}", name.str()));
   }
   ceilings = terms.ceilings;
-  return std::make_shared<Tenant>(core_, std::move(storage), cgroup, ceilings.tasks);
+
+  Result<ZygoteRecords> zygotes = state_->list_zygotes(name);
+  if (!zygotes) log("tenant {} goes without its zygotes: {}", name.str(), zygotes.error().message);
+  return Loaded{std::make_shared<Tenant>(core_, std::move(storage), cgroup, ceilings.tasks),
+                std::move(zygotes).value_or(ZygoteRecords())};
+}
+
+const state::ZygoteRecord* Tenants::added_zygote(const TenantName& tenant,
+                                                 const std::string& name) const {
+  auto entry = entries_.find(tenant);
+  if (entry == entries_.end()) return nullptr;
+  const ZygoteRecords& records = entry->second.zygotes;
+  auto found = std::ranges::find(records, name, &state::ZygoteRecord::name);
+  return found == records.end() ? nullptr : &*found;
+}
+
+std::vector<state::ZygoteRecord> Tenants::added_zygotes(const TenantName& tenant) const {
+  auto entry = entries_.find(tenant);
+  return entry == entries_.end() ? ZygoteRecords() : entry->second.zygotes;
+}
+
+events::Subscription Tenants::save_zygote(const TenantName& tenant, state::ZygoteRecord record,
+                                          Done done) {
+  const TenantConfig* config = config_of(tenant);
+  size_t most = config ? config->most_zygotes : TenantConfig().most_zygotes;
+  auto save = [this, tenant, record = std::move(record), most]() -> Result<> {
+    if (most == 0) return fail("tenant {} may add no zygote: its 'max-zygotes' is 0", tenant.str());
+    ZygoteRecords records = TRY(state_->list_zygotes(tenant));
+    bool is_new = std::ranges::count(records, record.name, &state::ZygoteRecord::name) == 0;
+    if (is_new && records.size() >= most) {
+      return fail("tenant {} has its limit of {} zygotes: remove one, or raise 'max-zygotes'",
+                  tenant.str(), most);
+    }
+    return state_->save_zygote(tenant, record);
+  };
+  return change_zygotes(tenant, std::move(save), std::move(done));
+}
+
+events::Subscription Tenants::forget_zygote(const TenantName& tenant, const std::string& name,
+                                            Done done) {
+  auto forget = [this, tenant, name]() -> Result<> {
+    if (TRY(state_->forget_zygote(tenant, name))) return {};
+    return Failure(
+        Error{fmt::format("tenant {} has added no zygote '{}'", tenant.str(), name), ENOENT});
+  };
+  return change_zygotes(tenant, std::move(forget), std::move(done));
+}
+
+// The records are read back whatever the outcome, since a change can fail after its commit.
+events::Subscription Tenants::change_zygotes(const TenantName& tenant,
+                                             std::function<Result<>()> change, Done done) {
+  auto work = [this, tenant, change = std::move(change)] {
+    Result<> changed = open_state().and_then(change);
+    return std::pair(changed, open_state().and_then([&] { return state_->list_zygotes(tenant); }));
+  };
+  auto waiter = std::make_shared<Done>(std::move(done));
+  auto update = [this, tenant, waiter](std::pair<Result<>, Result<ZygoteRecords>> outcome) {
+    changing_zygotes_.pop_front();
+    auto& [changed, records] = outcome;
+    auto entry = entries_.find(tenant);
+    if (records && entry != entries_.end()) entry->second.zygotes = *std::move(records);
+    if (changed && !records) changed = Failure(records.error());
+    if (Done tell = std::exchange(*waiter, nullptr)) tell(changed);
+  };
+  changing_zygotes_.push_back(disk_worker_->run(std::move(work), std::move(update)));
+  return events::Subscription([waiter] { *waiter = nullptr; });
 }
 
 events::Subscription Tenants::list(
@@ -155,11 +287,14 @@ events::Subscription Tenants::list(
       std::move(done));
 }
 
-events::Subscription Tenants::remove(const TenantName& name, std::function<void(Result<>)> done) {
-  entries_.erase(name);
-  return disk_worker_->run(
+events::Subscription Tenants::remove(const TenantName& name, Done done) {
+  events::FairQueue<Opened> waiting;
+  if (auto entry = entries_.extract(name)) waiting = std::move(entry.mapped().waiting);
+  events::Subscription removing = disk_worker_->run(
       [this, name] { return open_state().and_then([&] { return state_->remove_tenant(name); }); },
       std::move(done));
+  while (!waiting.empty()) waiting.pop()(fail("tenant {} was removed", name.str()));
+  return removing;
 }
 
 }  // namespace brood::jobs

@@ -1,10 +1,11 @@
 // Tenants while the daemon runs: their open storage, and the cgroups that hold their ceilings.
 #pragma once
 
+#include <deque>
 #include <map>
 #include <memory>
 
-#include "policy/config.h"
+#include "policy/authorize.h"
 #include "shim/daemon/events/fair_queue.h"
 #include "shim/daemon/pool/core.h"
 #include "shim/daemon/pool/job_cgroup.h"
@@ -49,6 +50,14 @@ class Tenant {
 class Tenants {
  public:
   using Opened = std::function<void(Result<std::shared_ptr<Tenant>>)>;
+  using Done = std::function<void(Result<>)>;
+
+  // Whether opening a tenant that does not exist makes it. The limit is its pattern's
+  // `max-tenants`.
+  enum class Making : uint8_t { kNever, kWithinLimit, kAlways };
+  static Making making_for(const Peer& peer) {
+    return peer.is_operator ? Making::kAlways : Making::kWithinLimit;
+  }
 
   // A daemon opens the state folder now. A one-shot job opens it only if it has a tenant.
   static Result<std::unique_ptr<Tenants>> make(pool::Core& core, const Config& config,
@@ -65,13 +74,27 @@ class Tenants {
   const TenantConfig* config_of(const std::optional<TenantName>& name) const;
   // Null if it has not been opened yet.
   std::shared_ptr<Tenant> find(const TenantName& name);
-  [[nodiscard]] events::Subscription open(const TenantName& name, Opened done);
+  // `done` is called later, even if the tenant is open.
+  [[nodiscard]] events::Subscription open(const TenantName& name, Making making, Opened done);
+  // Gives null if there is no such tenant.
+  [[nodiscard]] events::Subscription open_existing(const TenantName& name, Opened done);
+  std::vector<TenantName> open_names() const;
+
+  // The zygotes that an open tenant has added. The pointer lasts until the loop's next event.
+  const state::ZygoteRecord* added_zygote(const TenantName& tenant, const std::string& name) const;
+  std::vector<state::ZygoteRecord> added_zygotes(const TenantName& tenant) const;
+  // These two take effect even if the Subscription ends early, and in the order of the calls.
+  // The tenant exists. A zygote of the same name is replaced.
+  [[nodiscard]] events::Subscription save_zygote(const TenantName& tenant,
+                                                 state::ZygoteRecord record, Done done);
+  // The error's code is ENOENT if there is no such zygote, or no such tenant.
+  [[nodiscard]] events::Subscription forget_zygote(const TenantName& tenant,
+                                                   const std::string& name, Done done);
 
   [[nodiscard]] events::Subscription list(
       std::function<void(Result<std::vector<state::TenantUsage>>)> done);
-  // The tenant must have no job.
-  [[nodiscard]] events::Subscription remove(const TenantName& name,
-                                            std::function<void(Result<>)> done);
+  // Nothing may hold the tenant. Whoever waits for it to open gets an error.
+  [[nodiscard]] events::Subscription remove(const TenantName& name, Done done);
 
  private:
   struct Terms {
@@ -79,8 +102,20 @@ class Tenants {
     cgroups::Limits ceilings;
     bool operator==(const Terms&) const = default;
   };
+  using ZygoteRecords = std::vector<state::ZygoteRecord>;
+  // What the disk worker needs to know to decide on a tenant that does not exist.
+  struct Licence {
+    Making making = Making::kNever;
+    std::optional<TenantPattern> pattern;
+    size_t most_tenants = 0;
+  };
+  struct Loaded {
+    std::shared_ptr<Tenant> tenant;
+    ZygoteRecords zygotes;
+  };
   struct Entry {
     std::shared_ptr<Tenant> tenant;
+    ZygoteRecords zygotes;
     Terms terms;                                 // that it was opened on
     bool outdated = false;                       // they may not be the config's
     std::vector<std::weak_ptr<Tenant>> earlier;  // that jobs may still hold
@@ -88,6 +123,7 @@ class Tenants {
     std::optional<Error> misfit;
     events::Subscription opening;
     events::FairQueue<Opened> waiting;
+    Making making = Making::kNever;  // the most that any of those allows
   };
 
   Tenants(pool::Core& core, const Config& config) : core_(core), config_(config) {}
@@ -95,7 +131,13 @@ class Tenants {
   Terms terms_of(const TenantName& name) const;
   void review(const TenantName& name, Entry& entry);
   void start_opening(const TenantName& name, Entry& entry);
-  Result<std::shared_ptr<Tenant>> load(const TenantName& name, const Terms& terms);
+  void finish_opening(const TenantName& name, Result<Loaded> loaded);
+  events::Subscription change_zygotes(const TenantName& tenant, std::function<Result<>()> change,
+                                      Done done);
+
+  // These run on the disk worker.
+  Result<> check_licence(const TenantName& name, const Licence& licence);
+  Result<Loaded> load(const TenantName& name, const Terms& terms, const Licence& licence);
 
   pool::Core& core_;
   const Config& config_;
@@ -111,6 +153,7 @@ class Tenants {
   std::string storage_folder_;
   std::map<TenantName, Entry> entries_;
   std::vector<events::Subscription> opening_quotas_;
+  std::deque<events::Subscription> changing_zygotes_;  // in the disk worker's order
   std::unique_ptr<events::Worker> disk_worker_;
 };
 

@@ -129,6 +129,9 @@ void Server::on_request(Client& client, Connection::Incoming incoming) {
       [&](protocol::Start& unit) { return control(client, tag, RcCommand::kStart, unit.name); },
       [&](protocol::Stop& unit) { return control(client, tag, RcCommand::kStop, unit.name); },
       [&](protocol::Restart& unit) { return control(client, tag, RcCommand::kRestart, unit.name); },
+      [&](protocol::AddZygote&) -> Result<> { return fail("this daemon has no owned zygotes"); },
+      [&](protocol::RemoveZygote&) -> Result<> { return fail("this daemon has no owned zygotes"); },
+      [&](protocol::ListZygotes&) -> Result<> { return fail("this daemon has no owned zygotes"); },
   };
   Result<protocol::Operation> operation = std::move(incoming.request.operation);
   // A reload may have struck the peer off since it connected.
@@ -177,8 +180,8 @@ Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
       TRY(authorize(peer, zygote, tenants_.config_of(request.tenant), request.options));
   TRY(core_.protections.require(request.options));
   if (granted) description.capabilities = granted;
-  return jobs::Order{std::move(request), std::move(description), std::move(found), std::move(stdio),
-                     std::move(console)};
+  return jobs::Order{std::move(request), std::move(description), std::move(found),
+                     std::move(stdio),   std::move(console),     jobs::Tenants::making_for(peer)};
 }
 
 // Unless its section says otherwise, no declared tenant can take more than half of the daemon.

@@ -70,6 +70,12 @@ protocol::DaemonStatus Server::status(const Peer& peer) const {
   for (const auto& [name, tenant] : config_.tenants) {
     if (peer.may_act_as(name)) status.tenants.push_back(tenant_status(name));
   }
+  // Those that only a pattern covers are too many to list unless they are in use.
+  for (const TenantName& name : tenants_.open_names()) {
+    const TenantConfig* config = tenants_.config_of(name);
+    if (config == nullptr || !config->pattern || !peer.may_act_as(name)) continue;
+    status.tenants.push_back(tenant_status(name));
+  }
   if (peer.is_operator) status.services = controls_.supervisor.status();
   return status;
 }
