@@ -11,7 +11,19 @@
 
 namespace brood {
 
+// Moves the code that handles errors out of line. A fork pays for every page of code that it runs.
+#define BROOD_COLD [[gnu::cold, gnu::noinline]]
+
+// Its special members are out of line, or every TRY would hold a copy of std::string's.
 struct Error {
+  Error() noexcept;
+  explicit Error(std::string text, int errno_value = 0) noexcept;
+  Error(const Error&);
+  Error(Error&&) noexcept;
+  Error& operator=(const Error&);
+  Error& operator=(Error&&) noexcept;
+  ~Error();
+
   std::string message;
   int code = 0;  // the errno behind it, if any
 };
@@ -23,25 +35,38 @@ using Failure = tl::unexpected<Error>;
 // The text of an errno, in lower case: "no such file or directory".
 std::string errno_text(int code);
 
-// Moves the code that handles errors out of line. A fork pays for every page of code that it runs.
-#define BROOD_COLD [[gnu::cold, gnu::noinline]]
+namespace detail {
+BROOD_COLD Failure vfail(fmt::string_view text, fmt::format_args args);
+BROOD_COLD Failure vfail_code(int code, fmt::string_view text, fmt::format_args args);
+BROOD_COLD void vprefix(Error& error, fmt::string_view text, fmt::format_args args);
+BROOD_COLD Failure pass_on(Error& error);
+
+template <class... Args>
+BROOD_COLD void prefix(Error& error, fmt::string_view text, const Args&... args) {
+  vprefix(error, text, fmt::make_format_args(args...));
+}
+
+template <class T>
+T unwrap(Result<T>&& result) {
+  if constexpr (!std::is_void_v<T>) return std::move(*result);
+}
+}  // namespace detail
 
 template <class... Args>
 BROOD_COLD Failure fail(fmt::format_string<Args...> text, Args&&... args) {
-  return Failure(Error{fmt::format(text, std::forward<Args>(args)...)});
+  return detail::vfail(text, fmt::make_format_args(args...));
 }
 
 // "TEXT: ERRNO TEXT", for a code that a call returned.
 template <class... Args>
 BROOD_COLD Failure fail_code(int code, fmt::format_string<Args...> text, Args&&... args) {
-  return Failure(
-      Error{fmt::format(text, std::forward<Args>(args)...) + ": " + errno_text(code), code});
+  return detail::vfail_code(code, text, fmt::make_format_args(args...));
 }
 
 // "TEXT: ERRNO TEXT", for the current errno.
 template <class... Args>
 BROOD_COLD Failure fail_errno(fmt::format_string<Args...> text, Args&&... args) {
-  return fail_code(errno, text, std::forward<Args>(args)...);
+  return detail::vfail_code(errno, text, fmt::make_format_args(args...));
 }
 
 // Turns a system call's return value into a Result.
@@ -51,25 +76,11 @@ template <class T, class... Args>
   return returned;
 }
 
-namespace detail {
-template <class... Args>
-BROOD_COLD void prefix(Error& error, fmt::format_string<Args...> text, Args&&... args) {
-  error.message.insert(0, fmt::format(text, std::forward<Args>(args)...) + ": ");
-}
-
-BROOD_COLD Failure pass_on(Error& error);
-
-template <class T>
-T unwrap(Result<T>&& result) {
-  if constexpr (!std::is_void_v<T>) return std::move(*result);
-}
-}  // namespace detail
-
 // Puts "TEXT: " before the message of a failed result.
 template <class T, class... Args>
 [[nodiscard]] Result<T> context(Result<T> result, fmt::format_string<Args...> text,
                                 Args&&... args) {
-  if (!result) detail::prefix(result.error(), text, std::forward<Args>(args)...);
+  if (!result) detail::prefix(result.error(), text, args...);
   return result;
 }
 

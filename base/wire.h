@@ -8,16 +8,16 @@
 #include <optional>
 #include <string>
 #include <string_view>
-#include <tuple>
 #include <type_traits>
 #include <variant>
 #include <vector>
 
 #include "base/fd.h"
 
-#define WIRE_MEMBERS(...)                          \
-  auto members() { return std::tie(__VA_ARGS__); } \
-  auto members() const { return std::tie(__VA_ARGS__); }
+// Templates, so that a file pays the compiler only for the messages that it sends or receives.
+#define WIRE_MEMBERS(...)                                                       \
+  void write_to(auto& wire_writer) const { wire_writer.put_each(__VA_ARGS__); } \
+  void read_from(auto& wire_reader) { wire_reader.get_each(__VA_ARGS__); }
 
 namespace brood::wire {
 
@@ -27,9 +27,11 @@ constexpr size_t kMaxDescriptors = 64;
 template <class T>
 concept Plain = std::has_unique_object_representations_v<T> && !std::is_pointer_v<T>;
 
+class Writer;
+
 template <class T>
-concept Struct = !Plain<T> && requires(T value) {
-  value.members();
+concept Struct = !Plain<T> && requires(T value, Writer& writer) {
+  value.write_to(writer);
 };
 
 class Writer {
@@ -44,8 +46,9 @@ class Writer {
   }
   template <Struct T>
   void put(const T& value) {
-    std::apply([this](const auto&... member) { (this->put(member), ...); }, value.members());
+    value.write_to(*this);
   }
+  void put_each(const auto&... values) { (put(values), ...); }
   void put(const std::string& text) {
     put(static_cast<uint32_t>(text.size()));
     bytes += text;
@@ -85,8 +88,9 @@ class Reader {
   }
   template <Struct T>
   void get(T& value) {
-    std::apply([this](auto&... member) { (this->get(member), ...); }, value.members());
+    value.read_from(*this);
   }
+  void get_each(auto&... values) { (get(values), ...); }
   void get(std::string& text) { text = take(next<uint32_t>()); }
   void get(Fd& fd) {
     if (next<uint8_t>() == 0) return;

@@ -207,7 +207,7 @@ class Daemon {
     server_->set_state(Server::State::kDraining);
     listener_ = nullptr;
     zygote_sockets_.reset();
-    reloader_->cancel({"the daemon is shutting down"});
+    reloader_->cancel(Error{"the daemon is shutting down"});
     supervisor_->halt();
     if (!failure_ && !one_shot_) {
       wait_for([this] { return !server_->has_jobs() || stop_signals_ > 1; }, settings_.drain_time);

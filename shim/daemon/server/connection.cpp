@@ -95,7 +95,7 @@ void Connection::receive() {
 
 void Connection::refuse_line(const std::string& cause) {
   if (!at_android_request()) {
-    send(protocol::error_line("", {cause}));
+    send(protocol::error_line("", Error{cause}));
     skipping_ = true;
     return;
   }
