@@ -28,9 +28,10 @@ Result<> park(const SpareChannel& daemon, sandbox::Specialization& spare) {
   spare.kept_fds.push_back(daemon.fd());
   TRY(close_other_descriptors(spare.kept_fds));
   spare.preparation = TRY(daemon.expect<sandbox::Preparation>());
+  bool is_service = !spare.preparation.keeper;  // whose guardian has sent its pidfd
   reset_streams();
   TRY(sandbox::prepare(spare));
-  Fd self = TRY(open_pidfd(getpid()));
+  Fd self = is_service ? Fd() : TRY(open_pidfd(getpid()));
   TRY(daemon.send(message::Done{std::move(spare.listener), std::move(self)}));
   message::ToSpare next = TRY(daemon.next());
   if (auto* tenancy = std::get_if<sandbox::Tenancy>(&next)) {

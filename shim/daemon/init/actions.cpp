@@ -24,7 +24,7 @@ void Actions::boot() {
 }
 
 void Actions::halt() {
-  halted_ = true;
+  state_ = State::kHalted;
   busy_ = {};
 }
 
@@ -40,13 +40,13 @@ void Actions::set_property(const std::string& name, const std::string& value, co
   properties_[name] = value;
   if (value.empty()) properties_.erase(name);
   auto tests_it = [&](const ActionConfig& action) { return tests(action, name); };
-  if (watching_properties_ && std::ranges::any_of(actions_, tests_it)) {
+  if (state_ == State::kWatching && std::ranges::any_of(actions_, tests_it)) {
     push({Event::kChange, {cause.runs}, name, value});
   }
 }
 
 void Actions::push(Event event) {
-  if (halted_) return;
+  if (is_halted()) return;
   events_.push_back(std::move(event));
   if (!busy_) busy_ = loop_.after({}, [this] { step(); });
 }
@@ -82,7 +82,7 @@ void Actions::take_event() {
   cause_ = event.cause;
   if (event.kind == Event::kAction) return take_action(event.action);
   if (event.kind != Event::kChange) fired_.insert(event.name);
-  if (event.kind == Event::kAllProperties) watching_properties_ = true;
+  if (event.kind == Event::kAllProperties) state_ = State::kWatching;
   for (const ActionConfig& action : actions_) {
     if (matches(action, event)) take_action(action);
   }
@@ -109,7 +109,7 @@ void Actions::step() {
   commands_.pop_front();
   auto done = [this, where = command.where, name = command.name()](const Result<>& outcome) {
     if (!outcome) log("{}: {}: {}", where.str(), name, printable(outcome.error().message, 2000));
-    if (!halted_) busy_ = loop_.after({}, [this] { step(); });
+    if (!is_halted()) busy_ = loop_.after({}, [this] { step(); });
   };
   Result<events::Subscription> waiting = perform(std::move(command), done);
   if (!waiting) return done(Failure(waiting.error()));

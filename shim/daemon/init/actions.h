@@ -13,7 +13,7 @@
 namespace brood::init {
 
 // Shared by all that follows from one happening: the boot, a death, or the operator's word.
-// It is how a loop is told from honest repetition.
+// It is how a cycle is told from honest repetition.
 struct Cause {
   // How often each action has run, by its place in the config.
   std::shared_ptr<std::map<std::string, int>> runs = std::make_shared<std::map<std::string, int>>();
@@ -39,6 +39,7 @@ class Actions {
   void boot();
   // Drops what is queued, and runs nothing more.
   void halt();
+  bool is_halted() const { return state_ == State::kHalted; }
 
   void trigger(const std::string& event, const Cause& cause);
   void enqueue(const ActionConfig& action, const Cause& cause);
@@ -49,6 +50,12 @@ class Actions {
   std::vector<RcCommand> commands_in_force() const;
 
  private:
+  enum class State : uint8_t {
+    kBooting,   // a property that changes fires nothing yet
+    kWatching,  // it does
+    kHalted,
+  };
+
   struct Event {
     enum Kind : uint8_t { kNamed, kChange, kAllProperties, kAction };
     Kind kind = kNamed;
@@ -71,8 +78,7 @@ class Actions {
   Handlers handlers_;
   std::vector<ActionConfig> actions_;
   std::set<std::string> fired_;
-  bool watching_properties_ = false;
-  bool halted_ = false;
+  State state_ = State::kBooting;
 
   std::deque<Event> events_;
   std::deque<RcCommand> commands_;  // of the event at hand

@@ -129,7 +129,7 @@ Result<Subscription> Supervisor::execute_service(const std::string& name, const 
 }
 
 Result<Subscription> Supervisor::control(RcCommand::Verb verb, const std::string& name, Done done) {
-  if (halted_) return fail("the daemon is shutting down");
+  if (actions_.is_halted()) return fail("the daemon is shutting down");
   Unit* unit = TRY(find(name));
   order(verb, *unit, {});
   if (auto* service = dynamic_cast<Service*>(unit)) service->hurry();

@@ -14,7 +14,7 @@ constexpr auto kSettledAfter = 10s;
 constexpr auto kFirstBackoff = 100ms;
 constexpr int kMostDoublings = 8;
 
-// An exit this soon is put down to whatever started the service, so that a loop through it shows.
+// An exit this soon is put down to whatever started the service, so that a cycle through it shows.
 constexpr auto kPromptExit = 1s;
 
 }  // namespace

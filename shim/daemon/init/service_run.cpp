@@ -117,6 +117,7 @@ Result<> ServiceRun::connect_output(message::Guard& order) {
 }
 
 void ServiceRun::prepare(message::ServiceForked forked) {
+  state_ = State::kPreparing;
   pid_ = forked.pid;
   pidfd_ = std::move(forked.pidfd);
   plan_.preparation.cgroups = plan::cgroup_pid_files(std::move(cgroup_.entrances));
@@ -158,11 +159,13 @@ void ServiceRun::on_guardian(message::FromGuardian news) {
 
 void ServiceRun::on_process(message::FromSpare news) {
   if (auto* failed = std::get_if<message::Failed>(&news)) return abandon(failed->cause);
-  if (!std::exchange(prepared_, true)) {
+  if (state_ == State::kPreparing) {
+    state_ = State::kSpecializing;
     if (!plan_.gateway) return tell_process(std::move(plan_.launch));
     if (Result<> started = start_gateway(); !started) abandon(started.error().message);
     return;
   }
+  state_ = State::kRunning;
   process_.close();
   listener_ = std::move(std::get<message::Done>(news).listener);
   watchdog_.emplace(*stage_.core.loop, *cgroup_.group, service_.options, nullptr,
@@ -172,7 +175,7 @@ void ServiceRun::on_process(message::FromSpare news) {
 }
 
 void ServiceRun::terminate() {
-  if (!watchdog_) return kill();
+  if (state_ != State::kRunning) return kill();
   // The pidfd shows that the pid, and so the group, is still the service's.
   if (signal_pidfd(pidfd_.get(), 0)) ::kill(-pid_, SIGTERM);
   pending_ = stage_.core.loop->after(kTimeToExit, [this] { kill(); });
@@ -180,7 +183,8 @@ void ServiceRun::terminate() {
 
 void ServiceRun::kill() {
   pending_ = {};
-  if (pid_ != 0) return void(guardian_.send(message::EndService{}));
+  if (state_ == State::kEnded) return;
+  if (state_ != State::kForking) return void(guardian_.send(message::EndService{}));
   // No process has been given a plan, so none has run any of the service's code.
   guardian_.close();
   process_.close();
@@ -196,7 +200,7 @@ void ServiceRun::end(const std::string& cause) {
   while (process_.read_one()) {  // what it said came first
   }
   if (pidfd_) (void)signal_pidfd(pidfd_.get(), SIGKILL);  // in case its guardian could not
-  if (failure_.empty() && watchdog_ &&
+  if (failure_.empty() && state_ == State::kRunning &&
       cgroup_.group->usage().value_or(cgroups::Usage{}).oom_kills) {
     failure_ = describe({protocol::Verdict::kMemory});
   }
@@ -206,6 +210,7 @@ void ServiceRun::end(const std::string& cause) {
   pending_ = {};
   watchdog_.reset();
   sockets_.clear();
+  state_ = State::kEnded;
   pid_ = 0;
   auto report = std::move(observer_.on_ended);
   report(failure_.empty() ? Result<>() : fail("{}", failure_));

@@ -1,6 +1,4 @@
 // One run of a service, or of an `exec` command: the daemon's end of its guardian.
-//
-//   [zygote is ready] ─▶ plan and cgroup ─▶ guardian ─▶ fork ─▶ specialize ─▶ running ─▶ ended
 #pragma once
 
 #include <functional>
@@ -41,6 +39,14 @@ class ServiceRun {
   pid_t pid() const { return pid_; }
 
  private:
+  enum class State : uint8_t {
+    kForking,       // waits for its zygote, then its plan and cgroup, then its guardian's fork
+    kPreparing,     // its process has the Preparation
+    kSpecializing,  // its process has the Launch, or gets it once the gateway is up
+    kRunning,
+    kEnded,
+  };
+
   struct Planned {
     ServicePlan plan;
     pool::JobCgroup cgroup;
@@ -61,6 +67,7 @@ class ServiceRun {
   ServiceConfig service_;
   std::shared_ptr<pool::ZygoteHandle> zygote_;  // until it has been asked to fork
   Observer observer_;
+  State state_ = State::kForking;
   events::Subscription pending_;
 
   ServicePlan plan_;
@@ -71,7 +78,6 @@ class ServiceRun {
   pool::KeeperLink gateway_;  // of `network outbound`
   pid_t pid_ = 0;
   Fd pidfd_;
-  bool prepared_ = false;
   Fd listener_;
   std::optional<jobs::Watchdog> watchdog_;
   std::string failure_;  // the first cause of its coming end

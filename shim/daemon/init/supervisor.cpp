@@ -70,7 +70,7 @@ void Supervisor::configure_service(const ServiceConfig& config) {
   service.reconfigure(config);
   if (is_new) {
     service.disabled = config.supervision.disabled;
-    if (booted_) start_newcomer(service);
+    if (phase_ != Phase::kConfiguring) start_newcomer(service);
   } else if (has_changed && service.state() != State::kStopped) {
     order(RcCommand::kRestart, service, {});
     service.hurry();
@@ -92,19 +92,20 @@ void Supervisor::start_newcomer(Service& service) {
 }
 
 void Supervisor::boot() {
-  booted_ = true;
+  phase_ = Phase::kRunningActions;
   actions_.boot();
 }
 
 void Supervisor::start_zygotes() {
-  if (std::exchange(zygotes_started_, true)) return;
+  if (phase_ >= Phase::kStartingZygotes) return;
+  phase_ = Phase::kStartingZygotes;
   for (auto& [name, unit] : zygotes_) {
     if (unit->state() != State::kStopped) unit->start();
   }
 }
 
 void Supervisor::on_zygotes_up() {
-  zygotes_up_ = true;
+  phase_ = Phase::kZygotesUp;
   while (!waiting_for_zygotes_.empty()) waiting_for_zygotes_.pop()();
   for (Service* service : service_order_) {
     const std::string& zygote = service->config().zygote;
@@ -115,10 +116,7 @@ void Supervisor::on_zygotes_up() {
   }
 }
 
-void Supervisor::halt() {
-  halted_ = true;
-  actions_.halt();
-}
+void Supervisor::halt() { actions_.halt(); }
 
 void Supervisor::stop_services(bool at_once) {
   for (auto& [name, service] : services_) at_once ? service->kill() : service->stop();
@@ -162,7 +160,7 @@ std::vector<protocol::ServiceStatus> Supervisor::status() const {
 void Supervisor::on_change(Unit& unit) {
   actions_.set_property(std::string(kStatePrefix) + unit.name(),
                         unit.removed ? "" : std::string(to_string(unit.state())), unit.cause);
-  if (unit.state() == State::kRestarting && !halted_) on_restarting(unit);
+  if (unit.state() == State::kRestarting && !actions_.is_halted()) on_restarting(unit);
 }
 
 void Supervisor::on_restarting(Unit& unit) {
@@ -189,8 +187,8 @@ void Supervisor::count_death(Unit& unit) {
   unit.deaths.push_back(now);
   if (unit.deaths.size() <= kMostCriticalDeaths) return;
   if (now - unit.deaths.front() < window) {
-    on_fatal_({fmt::format("{} is critical, and has died {} times within {}", unit.name(),
-                           unit.deaths.size(), brood::to_string(window))});
+    on_fatal_(Error{fmt::format("{} is critical, and has died {} times within {}", unit.name(),
+                                unit.deaths.size(), brood::to_string(window))});
   }
   unit.deaths.pop_front();
 }
@@ -203,7 +201,7 @@ events::Subscription Supervisor::launch(const ServiceConfig& config, ServiceRun:
       return make_run(std::move(settled), observer);
     }));
   };
-  if (config.zygote.empty() || zygotes_up_) return stage_.core.loop->after({}, now);
+  if (config.zygote.empty() || phase_ == Phase::kZygotesUp) return stage_.core.loop->after({}, now);
   return waiting_for_zygotes_.push("", now);
 }
 

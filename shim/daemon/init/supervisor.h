@@ -42,6 +42,9 @@ class Supervisor {
   std::vector<protocol::ServiceStatus> status() const;
 
  private:
+  // How far the boot has come. A halt leaves it there.
+  enum class Phase : uint8_t { kConfiguring, kRunningActions, kStartingZygotes, kZygotesUp };
+
   template <class T>
   T& add_unit(std::map<std::string, std::unique_ptr<T>>& units, std::unique_ptr<T> unit,
               const std::string& name);
@@ -70,10 +73,7 @@ class Supervisor {
   Actions actions_;
   std::vector<std::string> exported_;  // KEY=VALUE, for every service
   std::set<std::string> started_classes_;
-  bool booted_ = false;
-  bool zygotes_started_ = false;
-  bool zygotes_up_ = false;
-  bool halted_ = false;
+  Phase phase_ = Phase::kConfiguring;
   events::FairQueue<std::function<void()>> waiting_for_zygotes_;
 
   std::map<std::string, std::unique_ptr<ZygoteUnit>> zygotes_;

@@ -33,7 +33,7 @@ void ZygoteUnit::adopt(std::shared_ptr<pool::ZygoteHandle> zygote) {
 }
 
 void ZygoteUnit::follow() {
-  // In the order of pool::Zygote::State.
+  // In the order of pool::ZygoteHandle::State.
   constexpr State kStates[] = {State::kStopped, State::kStarting, State::kRunning,
                                State::kRestarting, State::kRunning};
   failure_ = zygote_->last_failure();
