@@ -1,5 +1,12 @@
-// brood-daemon: the commands of `brood` that need the daemon's libraries. They are apart so that
-// `brood run` loads none of them.
+// brood-daemon: `brood serve`, `check` and `doctor`, and the private daemon of a lone `brood run`.
+//
+// It runs as whoever starts it. That is root, or else an ordinary user, for whom it makes a user
+// namespace. It trusts its config, its environment, Brood's helpers and the code that zygotes
+// preload. It does not trust a client, whom it knows by the socket's credentials alone, nor a job,
+// a tenant's files or an image. It loads nobody's code.
+//
+// Forking jobs right here would save several messages. But each job would then begin with a copy of
+// this memory, which holds other tenants' requests, so zygotes do the forking.
 
 #include <span>
 

@@ -1,4 +1,11 @@
-// brood: the command line. Runs with the caller's privilege.
+// brood: the command line.
+//
+// It runs as its caller and needs no privilege. It decides nothing: the daemon checks each request
+// again. It trusts whichever daemon listens on its socket, and hands that daemon its stdio.
+//
+// With no daemon, building the sandbox right here would save starting a private one. That would be
+// a second way to confine a job, and a second one to audit. The daemon is another program so that
+// this one can be static, and `brood run` does not wait for the loader.
 
 #include "base/files.h"
 #include "base/log.h"

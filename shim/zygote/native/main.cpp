@@ -1,5 +1,12 @@
 // brood-native: the zygote of the kind `native`. It preloads plugins; each job calls into one.
-// See <brood/plugin.h>. Everything after brood_zygote_serve runs inside the sandbox.
+// See <brood/plugin.h>.
+//
+// It runs under a uid of its own, with capabilities that are permitted but not effective, so it is
+// as powerful as root. It trusts the daemon, and every plugin that the config preloads. Everything
+// after brood_zygote_serve runs in a fork, inside the sandbox, as the job.
+//
+// Keeping a library that one job named would make the next such job quicker. It would also run a
+// stranger's constructors with those capabilities, so such a library is loaded only in the job.
 
 #include <brood/zygote.h>
 #include <dlfcn.h>

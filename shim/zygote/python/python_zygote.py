@@ -1,7 +1,13 @@
 """The zygote of the kind `python`: the script that the operator's own interpreter runs.
 
-It has the launcher's capabilities until brood_python._native is loaded, which comes before any of
-the operator's preloads.
+It runs under a uid of its own. The launcher's capabilities are effective until
+brood_python._native is loaded, which comes before any of the operator's preloads. From then on they
+are only permitted, which still leaves it as powerful as root. So it trusts the daemon, the
+interpreter, what that runs as it starts (such as .pth files), and every preload. A job's code is
+compiled and run only in a fork, inside the sandbox.
+
+Keeping a module that one job imported would make the next such job quicker. It would also run a
+stranger's code with those capabilities, so only the config says what is preloaded.
 """
 
 import os
