@@ -12,8 +12,8 @@ set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
 set(BROOD_BIN_DIR ${CMAKE_BINARY_DIR}/bin)
 set(BROOD_LIB_DIR ${CMAKE_BINARY_DIR}/lib)
 set(BROOD_HELPER_DIR ${CMAKE_BINARY_DIR}/libexec/brood)
-# Headers are copied into this folder, so it must exist, and not as a file.
-file(REMOVE ${CMAKE_BINARY_DIR}/include/brood)
+# Each configuration fills these again, so a header that leaves the source leaves them too.
+file(REMOVE_RECURSE ${CMAKE_BINARY_DIR}/headers ${CMAKE_BINARY_DIR}/include)
 file(MAKE_DIRECTORY ${CMAKE_BINARY_DIR}/include/brood)
 
 if(NOT CMAKE_BUILD_TYPE)
@@ -36,6 +36,18 @@ foreach(language C CXX)
 endforeach()
 unset(CMAKE_REQUIRED_FLAGS)
 add_link_options(LINKER:-z,relro,-z,now,--gc-sections,--as-needed)
+
+# Most of the compiler's time goes to templates that all files share, so a target's files are compiled
+# as one unit. The linker drops the functions that a program does not use.
+option(CMAKE_UNITY_BUILD "Compile each target's files as one unit" ON)
+set(CMAKE_UNITY_BUILD_BATCH_SIZE 0)
+add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Wno-subobject-linkage>)
+
+# brood_apart(FILE...): keeps files out of their target's unit. It is for those that bring start-up
+# code into any program that links them, which the linker cannot drop, and for which a job would pay.
+function(brood_apart)
+  set_source_files_properties(${ARGN} PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
+endfunction()
 
 find_package(PkgConfig REQUIRED)
 find_library(BROOD_LIBCAP libcap.a REQUIRED)
@@ -85,12 +97,6 @@ add_subdirectory(policy)
 add_subdirectory(shim/sandbox)
 add_subdirectory(shim/zygote)
 add_subdirectory(shim/helpers)
-
-# Most of the compiler's time goes to templates that all files share, so the rest is compiled several
-# files at once. Not so what is above: a program that is forked for every job links only what it uses.
-set(CMAKE_UNITY_BUILD ON)
-set(CMAKE_UNITY_BUILD_BATCH_SIZE 12)
-add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-Wno-subobject-linkage>)
 add_subdirectory(cgroups)
 add_subdirectory(policy/seccomp)
 add_subdirectory(shim/protocol)
@@ -99,6 +105,7 @@ add_subdirectory(shim/host)
 add_subdirectory(shim/daemon)
 add_subdirectory(shim/oci)
 add_subdirectory(shim/packaging)
+include(scripts/arrows.cmake)
 
 option(BROOD_TESTS "Build the tests and benchmarks" ON)
 if(BROOD_TESTS)

@@ -168,7 +168,7 @@ constexpr Keyword<ServiceConfig> kServiceKeywords[] = {
     {"memcg.swappiness", parse_swappiness},
 };
 
-Result<> parse_line(ServiceConfig& service, const Setting& setting) {
+Result<> parse_service_line(ServiceConfig& service, const Setting& setting) {
   service.source += fmt::format("\n{} {}", setting.keyword, quote_rc(setting.words));
   if (setting.keyword != "zygote") return parse_service_option(service, setting, {});
   service.zygote = setting.words[0];  // with any other number of words, it begins a section
@@ -196,7 +196,8 @@ Result<Section> begin_service(Config& config, const Setting& header) {
                         .folder = header.folder,
                         .source = header.folder + "\n" + quote_rc(words),
                         .where = header.where};
-  return std::bind_front(parse_line, std::ref(config.services.emplace_back(std::move(service))));
+  return std::bind_front(parse_service_line,
+                         std::ref(config.services.emplace_back(std::move(service))));
 }
 
 }  // namespace brood::rc

@@ -104,7 +104,7 @@ constexpr Keyword<ZygoteConfig> kZygoteKeywords[] = {
     {"parent", parse_parent},
 };
 
-Result<> parse_line(ZygoteConfig& zygote, const Setting& setting) {
+Result<> parse_zygote_line(ZygoteConfig& zygote, const Setting& setting) {
   Names known;
   if (TRY(try_keywords(zygote, kZygoteKeywords, setting, known))) return {};
   // Its jobs have namespaces of their own in any case, and the rest is for a service alone.
@@ -152,7 +152,8 @@ Result<Section> begin_zygote(Config& config, const Setting& header) {
     }
     if (names_a_file(program)) program = join_path(header.folder, program);
   }
-  return std::bind_front(parse_line, std::ref(config.zygotes.emplace_back(std::move(zygote))));
+  return std::bind_front(parse_zygote_line,
+                         std::ref(config.zygotes.emplace_back(std::move(zygote))));
 }
 
 }  // namespace rc

@@ -2,6 +2,7 @@
 # its C++ runtime along, hidden, so that it can live in any process.
 brood_library(brood_zygote brood_sandbox)
 target_include_directories(brood_zygote PUBLIC include)
+brood_apart(api.cpp) # has a constructor, which attaches to the daemon
 
 add_library(brood-zygote SHARED $<TARGET_OBJECTS:brood_zygote>)
 target_link_libraries(brood-zygote PRIVATE brood_sandbox)

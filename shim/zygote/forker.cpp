@@ -20,10 +20,6 @@ constexpr int kQuietMs = 10;     // twice as long as a Python thread sleeps when
 constexpr int kMostQuietChecks = 500;
 constexpr int kMostTries = 40;
 
-void call(void (*hook)(void*), const brood_zygote_hooks& hooks) {
-  if (hook != nullptr) hook(hooks.context);
-}
-
 void sleep_ms(int count) { usleep(count * 1000); }
 
 bool wait_until_readable(int fd, int timeout_ms) {

@@ -20,6 +20,10 @@
 
 namespace brood::zygote {
 
+inline void call(void (*hook)(void*), const brood_zygote_hooks& hooks) {
+  if (hook != nullptr) hook(hooks.context);
+}
+
 class Forker {
  public:
   // What the zygote does for it.

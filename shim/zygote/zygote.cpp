@@ -25,10 +25,6 @@
 namespace brood::zygote {
 namespace {
 
-void call(void (*hook)(void*), const brood_zygote_hooks& hooks) {
-  if (hook != nullptr) hook(hooks.context);
-}
-
 void renew_fork(const brood_zygote_hooks& hooks) {
   reseed_known_generators();
   call(hooks.in_spare, hooks);

@@ -1,0 +1,47 @@
+# Fails the configuration if a target links against the arrows of docs/architecture.md. A target can
+# include only the headers of what it links (see brood_offers), so this settles what its code sees.
+
+# Sets OUT to the targets of FOLDER and of the folders beneath it.
+function(brood_targets_in out folder)
+  get_directory_property(targets DIRECTORY ${folder} BUILDSYSTEM_TARGETS)
+  get_directory_property(children DIRECTORY ${folder} SUBDIRECTORIES)
+  foreach(child ${children})
+    brood_targets_in(more ${child})
+    list(APPEND targets ${more})
+  endforeach()
+  set(${out} ${targets} PARENT_SCOPE)
+endfunction()
+
+# brood_sees(FOLDER [OTHER...]): FOLDER's targets link nothing of Brood's outside it and the OTHERs.
+function(brood_sees folder)
+  list(JOIN ARGV "|" allowed)
+  brood_targets_in(targets ${CMAKE_SOURCE_DIR}/${folder})
+  foreach(target ${targets})
+    get_property(libraries TARGET ${target} PROPERTY LINK_LIBRARIES)
+    get_property(passed_on TARGET ${target} PROPERTY INTERFACE_LINK_LIBRARIES)
+    foreach(library ${libraries} ${passed_on})
+      if(NOT TARGET ${library} OR library MATCHES "::")
+        continue()
+      endif()
+      get_target_property(home ${library} SOURCE_DIR)
+      file(RELATIVE_PATH home ${CMAKE_SOURCE_DIR} ${home})
+      if(NOT home MATCHES "^(${allowed})(/|$)")
+        message(FATAL_ERROR "${target} links ${library}, but ${folder} may not see ${home}")
+      endif()
+    endforeach()
+  endforeach()
+endfunction()
+
+# Each row holds all that the folders in it may see, so the rules also hold for indirect links.
+brood_sees(base)
+brood_sees(policy base)
+brood_sees(policy/seccomp policy base)
+brood_sees(cgroups base)
+brood_sees(shim/protocol policy base)
+brood_sees(shim/client shim/protocol policy base)
+brood_sees(shim/sandbox policy base)
+brood_sees(shim/zygote shim/sandbox policy base)
+brood_sees(shim/helpers shim/zygote shim/sandbox policy base)
+brood_sees(shim/oci shim/sandbox cgroups policy base)
+brood_sees(shim/daemon shim/host shim/protocol shim/sandbox cgroups policy base)
+brood_sees(shim/host shim/daemon shim/protocol shim/sandbox cgroups policy base)
