@@ -72,6 +72,7 @@ bench: all
 
 lint: configure
 	@scripts/install-packages lint
+	@cmake --build $(BUILD) --target build.ninja >/dev/null
 	@scripts/lint $(BUILD)
 
 format:
