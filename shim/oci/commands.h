@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/flags.h"
-#include "shim/oci/json.h"
+#include "shim/oci/config.h"
 
 namespace brood::oci {
 

@@ -15,19 +15,20 @@
 namespace brood::oci {
 namespace {
 
-constexpr Keyword kDeviceTypes[] = {{"c", S_IFCHR}, {"u", S_IFCHR}, {"b", S_IFBLK}, {"p", S_IFIFO}};
-constexpr Keyword kPersonalities[] = {{"LINUX", PER_LINUX}, {"LINUX32", PER_LINUX32}};
+constexpr Keyword<int> kDeviceTypes[] = {
+    {"c", S_IFCHR}, {"u", S_IFCHR}, {"b", S_IFBLK}, {"p", S_IFIFO}};
+constexpr Keyword<int> kPersonalities[] = {{"LINUX", PER_LINUX}, {"LINUX32", PER_LINUX32}};
 
 // How the sysctls that belong to a namespace begin. Any other would change the host.
-constexpr Keyword kSysctlOwners[] = {{"net/", CLONE_NEWNET},
-                                     {"fs/mqueue/", CLONE_NEWIPC},
-                                     {"kernel/msg", CLONE_NEWIPC},
-                                     {"kernel/sem", CLONE_NEWIPC},
-                                     {"kernel/shm", CLONE_NEWIPC},
-                                     {"user/", CLONE_NEWUSER},
-                                     {"kernel/hostname", CLONE_NEWUTS},
-                                     {"kernel/domainname", CLONE_NEWUTS},
-                                     {"kernel/ns_last_pid", CLONE_NEWPID}};
+constexpr Keyword<int> kSysctlOwners[] = {{"net/", CLONE_NEWNET},
+                                          {"fs/mqueue/", CLONE_NEWIPC},
+                                          {"kernel/msg", CLONE_NEWIPC},
+                                          {"kernel/sem", CLONE_NEWIPC},
+                                          {"kernel/shm", CLONE_NEWIPC},
+                                          {"user/", CLONE_NEWUSER},
+                                          {"kernel/hostname", CLONE_NEWUTS},
+                                          {"kernel/domainname", CLONE_NEWUTS},
+                                          {"kernel/ns_last_pid", CLONE_NEWPID}};
 
 unsigned read_minor_version(const Field& field) {
   std::string version = field.required().text();
@@ -51,13 +52,9 @@ void needs_namespace(const Field& field, int flag, Namespaces& namespaces) {
 }
 
 Namespaces read_namespaces(const Field& section) {
-  std::vector<Keyword> types;
-  for (const NamespaceKind& kind : kNamespaceKinds) {
-    types.push_back({kind.name, static_cast<int>(types.size())});
-  }
   Namespaces all;
   for (const Field& entry : section["namespaces"].items()) {
-    const NamespaceKind& kind = kNamespaceKinds[entry["type"].keyword(types)];
+    const NamespaceKind& kind = entry["type"].row_of(kNamespaceKinds);
     if ((all.listed & kind.flag) != 0) entry["type"].refuse("is listed twice");
     all.listed |= kind.flag;
     if (entry["path"].text().empty()) {
@@ -96,7 +93,7 @@ void read_sysctls(const Field& field, Config& config) {
     }
     const std::string& path = name;
     const auto* owner = std::ranges::find_if(
-        kSysctlOwners, [&](const Keyword& each) { return path.starts_with(each.name); });
+        kSysctlOwners, [&](const Keyword<int>& each) { return path.starts_with(each.name); });
     if (owner == std::end(kSysctlOwners) || std::ranges::count(split(path, '/'), "..") > 0) {
       value.refuse("belongs to no namespace, so it would change the host");
     } else {

@@ -8,12 +8,18 @@
 
 #include <array>
 
+#include "base/json.h"
 #include "cgroups/cpu_list.h"
 #include "cgroups/resources.h"
-#include "shim/oci/json.h"
 #include "shim/sandbox/plan.h"
 
 namespace brood::oci {
+
+using json::Document;
+using json::Field;
+using json::Keyword;
+using json::Object;
+using Words = std::vector<std::string>;
 
 constexpr const char* kSpecVersion = "1.3.0";
 
@@ -149,16 +155,16 @@ enum Stage : uint8_t {
 inline constexpr std::array kStageNames = {"prestart",       "createRuntime", "createContainer",
                                            "startContainer", "poststart",     "poststop"};
 
-inline constexpr Keyword kMemoryModes[] = {{"MPOL_DEFAULT", 0},
-                                           {"MPOL_PREFERRED", 1},
-                                           {"MPOL_BIND", 2},
-                                           {"MPOL_INTERLEAVE", 3},
-                                           {"MPOL_LOCAL", 4},
-                                           {"MPOL_PREFERRED_MANY", 5},
-                                           {"MPOL_WEIGHTED_INTERLEAVE", 6}};
-inline constexpr Keyword kMemoryFlags[] = {{"MPOL_F_NUMA_BALANCING", 1 << 13},
-                                           {"MPOL_F_RELATIVE_NODES", 1 << 14},
-                                           {"MPOL_F_STATIC_NODES", 1 << 15}};
+inline constexpr Keyword<int> kMemoryModes[] = {{"MPOL_DEFAULT", 0},
+                                                {"MPOL_PREFERRED", 1},
+                                                {"MPOL_BIND", 2},
+                                                {"MPOL_INTERLEAVE", 3},
+                                                {"MPOL_LOCAL", 4},
+                                                {"MPOL_PREFERRED_MANY", 5},
+                                                {"MPOL_WEIGHTED_INTERLEAVE", 6}};
+inline constexpr Keyword<int> kMemoryFlags[] = {{"MPOL_F_NUMA_BALANCING", 1 << 13},
+                                                {"MPOL_F_RELATIVE_NODES", 1 << 14},
+                                                {"MPOL_F_STATIC_NODES", 1 << 15}};
 
 struct MemoryPolicy {
   int mode = 0;  // with its flags

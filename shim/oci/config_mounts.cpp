@@ -40,10 +40,10 @@ constexpr AttributeOption kAttributes[] = {
     {"nostrictatime", {MOUNT_ATTR__ATIME, MOUNT_ATTR_RELATIME}},
 };
 
-constexpr Keyword kPropagations[] = {{"private", MS_PRIVATE},
-                                     {"shared", MS_SHARED},
-                                     {"slave", MS_SLAVE},
-                                     {"unbindable", MS_UNBINDABLE}};
+constexpr Keyword<int> kPropagations[] = {{"private", MS_PRIVATE},
+                                          {"shared", MS_SHARED},
+                                          {"slave", MS_SLAVE},
+                                          {"unbindable", MS_UNBINDABLE}};
 
 // The kernel takes these for any file system. A bind leaves its source's as they are.
 constexpr std::string_view kSuperblockOptions[] = {"async",      "sync", "dirsync", "lazytime",
@@ -61,7 +61,7 @@ bool is_in(std::span<const std::string_view> list, std::string_view word) {
 std::optional<int> find_propagation(std::string_view word) {
   bool recursive = word.starts_with('r');
   const auto* found =
-      std::ranges::find(kPropagations, word.substr(recursive ? 1 : 0), &Keyword::name);
+      std::ranges::find(kPropagations, word.substr(recursive ? 1 : 0), &Keyword<int>::name);
   if (found == std::end(kPropagations)) return std::nullopt;
   return found->value | (recursive ? MS_REC : 0);
 }
@@ -190,7 +190,7 @@ Words mount_option_names() {
     names.push_back(fmt::format("r{}", name));
   };
   for (const AttributeOption& option : kAttributes) add_both(option.name);
-  for (const Keyword& option : kPropagations) add_both(option.name);
+  for (const Keyword<int>& option : kPropagations) add_both(option.name);
   names.insert(names.end(), kSuperblockOptions, std::end(kSuperblockOptions));
   names.insert(names.end(), kIdleOptions, std::end(kIdleOptions));
   std::ranges::sort(names);

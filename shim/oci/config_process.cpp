@@ -8,16 +8,16 @@
 namespace brood::oci {
 namespace {
 
-constexpr Keyword kPolicies[] = {
+constexpr Keyword<int> kPolicies[] = {
     {"SCHED_OTHER", SCHED_OTHER},      {"SCHED_FIFO", SCHED_FIFO}, {"SCHED_RR", SCHED_RR},
     {"SCHED_BATCH", SCHED_BATCH},      {"SCHED_ISO", SCHED_ISO},   {"SCHED_IDLE", SCHED_IDLE},
     {"SCHED_DEADLINE", SCHED_DEADLINE}};
-constexpr Keyword kSchedulerFlags[] = {
+constexpr Keyword<int> kSchedulerFlags[] = {
     {"SCHED_FLAG_RESET_ON_FORK", 0x01}, {"SCHED_FLAG_RECLAIM", 0x02},
     {"SCHED_FLAG_DL_OVERRUN", 0x04},    {"SCHED_FLAG_KEEP_POLICY", 0x08},
     {"SCHED_FLAG_KEEP_PARAMS", 0x10},   {"SCHED_FLAG_UTIL_CLAMP_MIN", 0x20},
     {"SCHED_FLAG_UTIL_CLAMP_MAX", 0x40}};
-constexpr Keyword kIoClasses[] = {
+constexpr Keyword<int> kIoClasses[] = {
     {"IOPRIO_CLASS_RT", 1 << 13}, {"IOPRIO_CLASS_BE", 2 << 13}, {"IOPRIO_CLASS_IDLE", 3 << 13}};
 
 // To the kernel, the greatest id means "leave it as it is", which here would be root.
@@ -26,9 +26,8 @@ uint32_t read_id(const Field& field) { return field.integer(0, UINT32_MAX - 1).v
 std::vector<sandbox::ResourceLimit> read_rlimits(const Field& field) {
   std::vector<sandbox::ResourceLimit> limits;
   for (const Field& item : field.items()) {
-    Result<int> resource = parse_rlimit_resource(item["type"].required().text());
-    if (!resource) item["type"].refuse(resource.error().message);
-    sandbox::ResourceLimit limit{resource.value_or(0),
+    Field type = item["type"].required();
+    sandbox::ResourceLimit limit{type.accept(parse_rlimit_resource(type.text())).value_or(0),
                                  item["soft"].required().unsigned64().value_or(0),
                                  item["hard"].required().unsigned64().value_or(0)};
     if (std::ranges::count(limits, limit.resource, &sandbox::ResourceLimit::resource) > 0) {

@@ -7,7 +7,7 @@ namespace {
 using cgroups::DeviceRule;
 using cgroups::Resources;
 
-constexpr Keyword kRuleTypes[] = {{"a", 'a'}, {"b", 'b'}, {"c", 'c'}};
+constexpr Keyword<int> kRuleTypes[] = {{"a", 'a'}, {"b", 'b'}, {"c", 'c'}};
 
 // Engines write 0 for a value that they do not mean to set.
 Resources::Number unless_zero(const Field& field, int64_t least = 0) {

@@ -8,6 +8,7 @@
 #include <csignal>
 
 #include "base/files.h"
+#include "base/log.h"
 #include "base/paths.h"
 #include "base/probe.h"
 #include "base/process.h"
@@ -15,7 +16,6 @@
 #include "base/text.h"
 #include "cgroups/systemd.h"
 #include "shim/oci/hooks.h"
-#include "shim/oci/log.h"
 #include "shim/oci/namespaces.h"
 
 namespace brood::oci {
@@ -247,7 +247,7 @@ Result<> Container::destroy(const Config* config) {
     if (!record.group.unit.empty()) TRY(cgroups::systemd::stop_unit(record.group.unit));
   }
   if (Result<> released = is_host_root() ? record.group.release_devices() : Result<>(); !released) {
-    log_warning("linux.resources.devices: " + released.error().message);
+    log_warning("linux.resources.devices: {}", released.error().message);
   }
   for (const char* name : {kStartSocket, kProcessFile, kConfigFile, kRecordFile, "draft"}) {
     unlinkat(folder_.get(), name, 0);

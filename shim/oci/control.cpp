@@ -4,6 +4,7 @@
 #include <cstring>
 
 #include "base/files.h"
+#include "base/log.h"
 #include "base/process.h"
 #include "base/text.h"
 #include "policy/values.h"
@@ -11,7 +12,6 @@
 #include "shim/oci/devices.h"
 #include "shim/oci/hooks.h"
 #include "shim/oci/launch.h"
-#include "shim/oci/log.h"
 
 namespace brood::oci {
 namespace {
@@ -157,7 +157,7 @@ Result<int> delete_command(const Invocation& call) {
   }
   Result<Config> config = found->config();
   if (!config && config.error().code != ENOENT) {
-    log_warning("poststop hooks, if there are any, cannot run: " + config.error().message);
+    log_warning("poststop hooks, if there are any, cannot run: {}", config.error().message);
   }
   TRY(found->destroy(config ? &*config : nullptr));
   return 0;

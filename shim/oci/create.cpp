@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "base/files.h"
+#include "base/log.h"
 #include "base/paths.h"
 #include "base/text.h"
 #include "cgroups/unit_properties.h"
@@ -15,7 +16,6 @@
 #include "shim/oci/init.h"
 #include "shim/oci/labels.h"
 #include "shim/oci/launch.h"
-#include "shim/oci/log.h"
 #include "shim/oci/namespaces.h"
 #include "shim/oci/scope.h"
 
@@ -122,7 +122,7 @@ class Creation {
     std::optional<uid_t> owner = host_uid_of(config_, *config_.process, pid);
     Result<> delegated = group_.delegate(owner.value_or(geteuid()));
     if (delegated || is_host_root()) return delegated;
-    log_warning(delegated.error().message);  // an ordinary user can give nothing away
+    log_warning("{}", delegated.error().message);  // an ordinary user can give nothing away
     return {};
   }
 
@@ -236,7 +236,7 @@ Result<int> create(const Invocation& call, Request& request, std::vector<flags::
   if (code && (request.detach || request.keep)) return code;
   // If there is nothing to lock, `delete` has been here.
   Result<> destroyed = container.lock() ? container.destroy(&config) : Result<>();
-  if (!destroyed) log_error(destroyed.error().message);
+  if (!destroyed) log_line(destroyed.error().message);
   return code;
 }
 

@@ -17,7 +17,7 @@ namespace brood::oci {
 namespace {
 
 // The file systems that show a namespace, which only its owner may mount.
-constexpr Keyword kShownNamespaces[] = {
+constexpr Keyword<int> kShownNamespaces[] = {
     {"proc", CLONE_NEWPID}, {"mqueue", CLONE_NEWIPC}, {"sysfs", CLONE_NEWNET}};
 
 Result<Fd> no_file(Result<> done) {
@@ -32,7 +32,7 @@ Result<> map_ids(const Mount& mount, pid_t process, int tree) {
 
 // Never for a namespace that the container merely inherits: that would show it the host's.
 Result<Fd> mount_joined(const Config& config, const Mount& mount, pid_t process) {
-  const auto* shown = std::ranges::find(kShownNamespaces, mount.type, &Keyword::name);
+  const auto* shown = std::ranges::find(kShownNamespaces, mount.type, &Keyword<int>::name);
   const Namespaces& all = config.namespaces;
   if (shown == std::end(kShownNamespaces) || (all.listed & ~all.fresh & shown->value) == 0) {
     return fail_code(EPERM, "mount {}", mount.type);

@@ -8,9 +8,9 @@
 #include <algorithm>
 
 #include "base/files.h"
+#include "base/log.h"
 #include "base/process.h"
 #include "base/text.h"
-#include "shim/oci/log.h"
 #include "shim/sandbox/inheritance.h"
 
 namespace brood::oci {
@@ -109,7 +109,7 @@ void run_hooks_and_warn(const Config& config, Stage stage, const Container& cont
   for (size_t index = 0; index < config.hooks[stage].size(); ++index) {
     Result<> ran =
         run_numbered(config, stage, index, container.state(status, container.pid(), &config));
-    if (!ran) log_warning(ran.error().message);
+    if (!ran) log_warning("{}", ran.error().message);
   }
 }
 

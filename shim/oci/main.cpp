@@ -5,12 +5,12 @@
 #include <csignal>
 
 #include "base/files.h"
+#include "base/log.h"
 #include "base/paths.h"
 #include "base/text.h"
 #include "shim/oci/binary.h"
 #include "shim/oci/commands.h"
 #include "shim/oci/config.h"
-#include "shim/oci/log.h"
 #include "shim/oci/namespaces.h"
 
 namespace brood::oci {
@@ -112,7 +112,7 @@ Result<int> dispatch(flags::Arguments argv, int& failure_code) {
   if (words.empty()) return write_all(STDERR_FILENO, top.help()).map([] { return 1; });
   if (log_format != "text" && log_format != "json")
     return fail("--log-format: must be text or json");
-  TRY(open_log(log, log_format == "json"));
+  TRY(log_to(log, log_format == "json" ? LogFormat::kJson : LogFormat::kText));
   call.cgroups = TRY(find_manager(systemd ? "systemd" : manager));
 
   const Command& command = *TRY(find_command(words[0]));
@@ -136,8 +136,9 @@ Result<int> dispatch(flags::Arguments argv, int& failure_code) {
 
 int main(int argc, char** argv) {
   brood::occupy_standard_descriptors();
+  brood::log_as(brood::oci::kProgram);
   int failure_code = 1;
   brood::Result<int> code = brood::oci::dispatch({argv, static_cast<size_t>(argc)}, failure_code);
-  if (!code) brood::oci::log_error(code.error().message);
+  if (!code) brood::log_line(code.error().message);
   return code.value_or(failure_code);
 }

@@ -9,10 +9,10 @@
 #include <climits>
 
 #include "base/files.h"
+#include "base/log.h"
 #include "base/paths.h"
 #include "base/text.h"
 #include "shim/oci/errands.h"
-#include "shim/oci/log.h"
 #include "shim/sandbox/mounts.h"
 #include "shim/sandbox/specialize.h"
 
@@ -23,8 +23,7 @@ constexpr const char* kDefaultPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/
 
 void narrow(Capabilities& set, uint64_t possible, std::string_view name, std::string_view why) {
   if (Capabilities lost{set.bits & ~possible}; lost.bits != 0) {
-    log_warning(
-        fmt::format("process.capabilities.{}: cannot grant {}: {}", name, to_string(lost), why));
+    log_warning("process.capabilities.{}: cannot grant {}: {}", name, to_string(lost), why);
   }
   set.bits &= possible;
 }
@@ -32,7 +31,7 @@ void narrow(Capabilities& set, uint64_t possible, std::string_view name, std::st
 Result<> plan_capabilities(const Config& config, Payload& payload) {
   ProcessCapabilities wanted = payload.process.capabilities.value_or(ProcessCapabilities());
   for (const std::string& name : wanted.unknown) {
-    log_warning(fmt::format("process.capabilities: unknown capability '{}'", printable(name)));
+    log_warning("process.capabilities: unknown capability '{}'", printable(name));
   }
   sandbox::CapabilitySets& sets = wanted.sets;
   uint64_t held = ~0ULL;  // as in any user namespace that one enters

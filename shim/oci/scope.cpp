@@ -2,10 +2,10 @@
 
 #include <algorithm>
 
+#include "base/log.h"
 #include "base/paths.h"
 #include "base/text.h"
 #include "cgroups/unit_properties.h"
-#include "shim/oci/log.h"
 
 namespace brood::oci {
 namespace {
@@ -52,8 +52,7 @@ Result<std::string> start_scope(const Config& config, const std::string& id, pid
   for (const auto& [key, value] : config.document.root()["annotations"].members()) {
     if (!key.starts_with(kPropertyAnnotation)) continue;
     if (!concerns_only_the_scope(key.substr(kPropertyAnnotation.size()))) {
-      log_warning(fmt::format("annotations.{} is ignored: it could act beyond the container",
-                              printable(key)));
+      log_warning("annotations.{} is ignored: it could act beyond the container", printable(key));
       continue;
     }
     scope.properties.push_back(

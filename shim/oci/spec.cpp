@@ -2,6 +2,7 @@
 #include <linux/capability.h>
 
 #include <algorithm>
+#include <span>
 
 #include "base/files.h"
 #include "base/paths.h"
@@ -79,9 +80,9 @@ Words prefixed(std::string_view prefix, Words names) {
   return names;
 }
 
-Words names_of(std::span<const Keyword> keywords) {
+Words names_of(std::span<const Keyword<int>> keywords) {
   Words names;
-  for (const Keyword& keyword : keywords) names.emplace_back(keyword.name);
+  for (const Keyword<int>& keyword : keywords) names.emplace_back(keyword.name);
   return names;
 }
 

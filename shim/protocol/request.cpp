@@ -60,22 +60,29 @@ Result<std::vector<int>> to_stdio_numbers(const Json& value) {
 // Reads a request's members, and notices those that nobody asked for.
 class Fields {
  public:
-  Fields(const Json& object, std::string_view zygote) : object_(object), zygote_(zygote) {}
+  Fields(const Json& object, std::string_view zygote)
+      : top_(&object, "", &outcome_), zygote_(zygote) {}
 
   std::string_view usual_zygote() const { return zygote_; }
+  json::Field operator[](std::string_view name) const { return top_[name]; }
 
-  // Leaves `into` as it is if the member is missing or null.
+  // Leaves `into` as it is if the member is missing or null, or an earlier one was refused.
   template <class T, class Convert>
-  Result<> read(std::string_view name, T& into, Convert convert) {
-    known_.push_back(name);
-    auto member = object_.find(name);
-    if (member == object_.end() || member->is_null()) return {};
-    into = TRY(context(convert(*member), "{}", name));
-    return {};
+  void read(std::string_view name, T& into, Convert convert) {
+    json::Field field = top_[known_.emplace_back(name)];
+    if (!field || !outcome_) return;
+    if (auto value = field.accept(convert(field.json()))) into = std::move(*value);
   }
 
-  Result<> refuse_others() const {
-    for (const auto& [name, value] : object_.items()) {
+  template <class T, class Convert>
+  void require(std::string_view name, T& into, Convert convert) {
+    read(name, into, convert);
+    if (!top_[name]) top_[name].refuse("missing");
+  }
+
+  Result<> outcome() const {
+    if (!outcome_) return outcome_;
+    for (const auto& [name, value] : top_.json().items()) {
       if (std::find(known_.begin(), known_.end(), name) != known_.end()) continue;
       return fail("unknown field '{}'{}", printable(name),
                   find_option(name) ? " (it belongs in \"options\")" : did_you_mean(name, known_));
@@ -84,7 +91,8 @@ class Fields {
   }
 
  private:
-  const Json& object_;
+  Result<> outcome_;
+  json::Field top_;
   std::string_view zygote_;
   std::vector<std::string_view> known_ = {"op", "tag"};
 };
@@ -143,67 +151,58 @@ Result<Description> to_options(const Json& value, Budget& budget) {
   return options;
 }
 
-Result<Operation> parse_run(Fields& fields) {
+Operation parse_run(Fields& fields) {
   Run run{.zygote = std::string(fields.usual_zygote())};
   Budget budget;
   std::optional<std::string> text;
   std::optional<std::string> bytes;
-  TRY(fields.read("zygote", run.zygote, to_bytes));
-  TRY(fields.read("tenant", run.tenant, to_tenant));
-  TRY(fields.read("argv", run.argv, [&](const Json& value) { return to_argv(value, budget); }));
-  TRY(fields.read("options", run.options,
-                  [&](const Json& value) { return to_options(value, budget); }));
-  TRY(fields.read("capture", run.capture, to_flag));
-  TRY(fields.read("stdin", text, to_bytes));
-  TRY(fields.read("stdin_base64", bytes, decode));
-  TRY(fields.read("sockets_as_pipes", run.sockets_as_pipes, to_flag));
-  TRY(fields.read("learn", run.learn, to_flag));
-  TRY(fields.read("explain", run.explain, to_flag));
-  TRY(fields.read("terminal", run.terminal, to_stdio_numbers));
-  if (text && bytes) return fail("stdin: give it as text or as base64, not both");
-  if ((text || bytes) && !run.capture) return fail("stdin: needs \"capture\": true");
+  fields.read("zygote", run.zygote, to_bytes);
+  fields.read("tenant", run.tenant, to_tenant);
+  fields.read("argv", run.argv, [&](const Json& value) { return to_argv(value, budget); });
+  fields.read("options", run.options, [&](const Json& value) { return to_options(value, budget); });
+  fields.read("capture", run.capture, to_flag);
+  fields.read("stdin", text, to_bytes);
+  fields.read("stdin_base64", bytes, decode);
+  fields.read("sockets_as_pipes", run.sockets_as_pipes, to_flag);
+  fields.read("learn", run.learn, to_flag);
+  fields.read("explain", run.explain, to_flag);
+  fields.read("terminal", run.terminal, to_stdio_numbers);
+  if (text && bytes) fields["stdin"].refuse("give it as text or as base64, not both");
+  if ((text || bytes) && !run.capture) fields["stdin"].refuse("needs \"capture\": true");
   if (text || bytes) run.input = std::move(text ? *text : *bytes);
   return run;
 }
 
-Result<Operation> parse_kill(Fields& fields) {
+Operation parse_kill(Fields& fields) {
   Kill kill;
-  TRY(fields.read("id", kill.id, to_scalar));
-  TRY(fields.read("signal", kill.signal, to_signal));
-  TRY(fields.read("group", kill.whole_group, to_flag));
+  fields.read("id", kill.id, to_scalar);
+  fields.read("signal", kill.signal, to_signal);
+  fields.read("group", kill.whole_group, to_flag);
   return kill;
 }
 
-Result<Operation> parse_remove_tenant(Fields& fields) {
+Operation parse_remove_tenant(Fields& fields) {
   std::optional<TenantName> name;
-  TRY(fields.read("tenant", name, to_tenant));
-  if (!name) return fail("tenant: missing");
-  return RemoveTenant{*name};
+  fields.require("tenant", name, to_tenant);
+  return name ? Operation(RemoveTenant{*name}) : Operation();
 }
 
-Result<std::string> required_text(Fields& fields, std::string_view name) {
-  std::optional<std::string> text;
-  TRY(fields.read(name, text, to_scalar));
-  if (!text) return fail("{}: missing", name);
-  return *std::move(text);
-}
-
-Result<Operation> parse_getprop(Fields& fields) {
+Operation parse_getprop(Fields& fields) {
   GetProperty request;
-  TRY(fields.read("name", request.name, to_scalar));
+  fields.read("name", request.name, to_scalar);
   return request;
 }
 
-Result<Operation> parse_setprop(Fields& fields) {
+Operation parse_setprop(Fields& fields) {
   SetProperty request;
-  request.name = TRY(required_text(fields, "name"));
-  request.value = TRY(required_text(fields, "value"));
+  fields.require("name", request.name, to_scalar);
+  fields.require("value", request.value, to_scalar);
   return request;
 }
 
-Result<std::string> required_name(Fields& fields, std::string_view field) {
-  std::string name = TRY(required_text(fields, field));
-  TRY(context(check_name(name), "{}", field));
+Result<std::string> to_name(const Json& value) {
+  std::string name = TRY(to_scalar(value));
+  TRY(check_name(name));
   return name;
 }
 
@@ -214,40 +213,42 @@ Result<std::vector<std::string>> to_preloads(const Json& value) {
   return entries;
 }
 
-Result<Operation> parse_add_zygote(Fields& fields) {
+Operation parse_add_zygote(Fields& fields) {
   AddZygote request;
-  TRY(fields.read("tenant", request.tenant, to_tenant));
-  request.name = TRY(required_name(fields, "name"));
-  request.parent = TRY(required_name(fields, "parent"));
-  TRY(fields.read("preload", request.preload, to_preloads));
+  fields.read("tenant", request.tenant, to_tenant);
+  fields.require("name", request.name, to_name);
+  fields.require("parent", request.parent, to_name);
+  fields.read("preload", request.preload, to_preloads);
   return request;
 }
 
-Result<Operation> parse_remove_zygote(Fields& fields) {
+Operation parse_remove_zygote(Fields& fields) {
   RemoveZygote request;
-  TRY(fields.read("tenant", request.tenant, to_tenant));
-  request.name = TRY(required_name(fields, "name"));
+  fields.read("tenant", request.tenant, to_tenant);
+  fields.require("name", request.name, to_name);
   return request;
 }
 
-Result<Operation> parse_list_zygotes(Fields& fields) {
+Operation parse_list_zygotes(Fields& fields) {
   ListZygotes request;
-  TRY(fields.read("tenant", request.tenant, to_tenant));
+  fields.read("tenant", request.tenant, to_tenant);
   return request;
 }
 
 template <class Named>
-Result<Operation> parse_named(Fields& fields) {
-  return required_text(fields, "name").map([](std::string name) { return Named{std::move(name)}; });
+Operation parse_named(Fields& fields) {
+  Named request;
+  fields.require("name", request.name, to_scalar);
+  return request;
 }
 
 template <class Plain>
-Result<Operation> parse_plain(Fields& /*fields*/) {
+Operation parse_plain(Fields& /*fields*/) {
   return Plain{};
 }
 
 // In the order of Operation's alternatives.
-constexpr std::pair<std::string_view, Result<Operation> (*)(Fields&)> kOperations[] = {
+constexpr std::pair<std::string_view, Operation (*)(Fields&)> kOperations[] = {
     {"run", parse_run},
     {"kill", parse_kill},
     {"status", parse_plain<Status>},
@@ -280,8 +281,8 @@ Result<Operation> parse_line(std::string_view line, std::string_view zygote, std
     names.push_back(name);
     if (!request["op"].is_string() || request["op"].get_ref<std::string&>() != name) continue;
     Fields fields(request, zygote);
-    Operation operation = TRY(parse(fields));
-    TRY(fields.refuse_others());
+    Operation operation = parse(fields);
+    TRY(fields.outcome());
     return operation;
   }
   return fail("op: {} is not one of {}", printable(json_text(request["op"])), join(names, ", "));
