@@ -13,10 +13,12 @@
 #include "base/files.h"
 #include "base/log.h"
 #include "base/text_file.h"
+#include "policy/added_preloads.h"
 #include "policy/config.h"
 #include "policy/options.h"
 #include "policy/seccomp/seccomp.h"
 #include "shim/daemon/plan/image.h"
+#include "shim/daemon/state/zygote_records.h"
 #include "shim/oci/config.h"
 #include "shim/oci/payload.h"
 #include "shim/protocol/android.h"
@@ -174,13 +176,24 @@ void frame(std::string_view bytes) {
           "the sender is the frame's source");
 }
 
+void zygote_record(std::string_view text) {
+  Result<state::ZygoteRecord> record = state::parse_zygote_record("app", text);
+  require(!record || state::zygote_record_text(*record) == text, "a record has one spelling");
+  state::ZygoteRecord given{"app", "py", {std::string(text)}};
+  require(!check_added_preloads(given.preload) ||
+              state::parse_zygote_record("app", state::zygote_record_text(given)) == given,
+          "an entry stays one entry");
+}
+
 using Target = void (*)(std::string_view);
 
 Target chosen_target() {
   constexpr std::pair<std::string_view, Target> kTargets[] = {
-      {"rc", rc},         {"request", request},    {"android", android},
-      {"option", option}, {"profile", profile},    {"oci", oci_config},
-      {"frame", frame},   {"image", image_config}, {"passwd", passwd},
+      {"rc", rc},           {"request", request},
+      {"android", android}, {"option", option},
+      {"profile", profile}, {"oci", oci_config},
+      {"frame", frame},     {"image", image_config},
+      {"passwd", passwd},   {"zygote-record", zygote_record},
   };
   const char* wanted = getenv("BROOD_FUZZ");
   for (auto [name, target] : kTargets) {

@@ -127,6 +127,19 @@ tenant acme
   expect_true(acme.quota == Quota{{100 << 20}, 5000} && acme.jobs == 8U, "quota and jobs");
 }
 
+Test(config, an_exact_name_wins_and_then_the_longest_pattern) {
+  Config config = must(parse("tenant ab*\ntenant *\ntenant abc\ntenant a*\ntenant b-*"));
+  const std::pair<const char*, const char*> cases[] = {
+      {"abc", "abc"}, {"abcd", "ab*"}, {"ab", "ab*"}, {"ac", "a*"}, {"b", "*"}, {"b-1", "b-*"}};
+  for (auto [text, section] : cases) {
+    TenantName name = must(TenantName::parse(text));
+    expect_equal(config.find_tenant(name)->name, section);
+    for (const auto& [prefix, tenant] : config.tenant_patterns) {
+      expect_equal(tenant.pattern->governs(name), tenant.name == section);
+    }
+  }
+}
+
 Test(config, a_mistake_is_named_with_its_file_and_line) {
   const std::pair<const char*, const char*> cases[] = {
       {"zygote a exec\n\n memroy 1G", "f.rc:3: unknown option 'memroy' (did you mean 'memory'?)"},
@@ -148,6 +161,15 @@ Test(config, a_mistake_is_named_with_its_file_and_line) {
       {"tenant a\npeers no-such-user", "f.rc:2: peers: this host has no user 'no-such-user'"},
       {"tenant a\nzygotes py", "f.rc:1: tenant a: there is no zygote 'py'"},
       {"tenant a\ncapabilities CHOWN", "f.rc:2: capabilities belong in a zygote section"},
+      {"tenant *-user", "f.rc:1: tenant: '*-user' is not a pattern: use one '*', at the end"},
+      {"tenant a**", "'a**' is not a pattern"},
+      {"tenant ../*", "f.rc:1: tenant: before the '*': '../' is not a name"},
+      {"tenant a*\ntenant a*", "f.rc:2: tenant a* is already defined at f.rc:1"},
+      {"tenant a*\nzygotes py", "f.rc:1: tenant a*: there is no zygote 'py'"},
+      {"tenant a\nmax-tenants 5", "f.rc:2: max-tenants: it belongs in a pattern's section"},
+      {"tenant a\nmax-zygotes -1", "f.rc:2: max-zygotes: "},
+      {"tenant a\nidle-timeout 0s", "f.rc:2: idle-timeout: "},
+      {"tenant a\npreload-timeout 5", "f.rc:2: preload-timeout: "},
   };
   for (auto [text, message] : cases) expect_error(parse(text), message);
 }

@@ -116,4 +116,20 @@ Test(crash, while_removing_a_tenant_leaves_it_whole_or_gone) {
                    });
 }
 
+Test(crash, a_zygote_that_is_being_replaced_is_the_old_or_the_new) {
+  const state::ZygoteRecord old{"app", "py", {"json"}};
+  const state::ZygoteRecord fresh{"app", "py", {"re", "/storage/app.py"}};
+  crash_everywhere(
+      [&](StateFolder& folder) {
+        must(folder.open_tenant(name("a"), {}));
+        must(folder.save_zygote(name("a"), old));
+      },
+      [&](StateFolder& folder) { must(folder.save_zygote(name("a"), fresh)); },
+      [&](StateFolder& folder) {
+        std::vector<state::ZygoteRecord> records = must(folder.list_zygotes(name("a")));
+        expect_true(records == std::vector{old} || records == std::vector{fresh}, "it is whole");
+        expect_equal(names_in(folder.tenants_path() + "/a/zygotes"), "app.zygote");
+      });
+}
+
 }  // namespace brood::test

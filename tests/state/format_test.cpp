@@ -82,4 +82,16 @@ Test(format, what_interruptions_leave_is_cleared_and_other_names_are_kept) {
   });
 }
 
+Test(format, an_added_zygote_is_a_file_beside_the_store) {
+  isolated([](const TempDir& dir) {
+    build_version_one(dir);
+    auto folder = must(open_state(dir));
+    must(folder->save_zygote(name("bob"), {"app", "py", {"json", "/storage/my 100%\xff.py"}}));
+    expect_equal(must(read_file("state/tenants/bob/zygotes/app.zygote")),
+                 "parent py\npreload json\npreload /storage/my%20100%25%FF.py\nend\n");
+    expect_equal(must(read_file("state/format")), "brood-state 1\n");
+    expect_whole(*folder);
+  });
+}
+
 }  // namespace brood::test
