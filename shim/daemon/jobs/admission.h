@@ -1,5 +1,7 @@
-// Decides when each job may start: no more at once than its tenant and the daemon allow, with
-// tenants taking turns, and a bound on how many wait.
+// Decides when each job may start: no more at once than its tenant, its tenant's share and the
+// daemon allow, and with a bound on how many wait. The tenants of one pattern have one share
+// between them, and any other tenant has its own. Shares take turns, and so do the tenants within
+// each.
 #pragma once
 
 #include <functional>
@@ -14,13 +16,14 @@ namespace brood::jobs {
 
 class Admission {
  public:
-  struct Bounds {
-    size_t running = 0;
-    size_t waiting = 0;
-  };
   struct Counts {
     size_t running = 0;
     size_t waiting = 0;
+  };
+  struct Bounds {
+    Counts tenant;
+    std::string pattern;  // empty if the tenant has a share of its own
+    Counts share = tenant;
   };
 
   // A place in the queue that becomes a place among the running, and is given up with the object.
@@ -46,7 +49,7 @@ class Admission {
   Admission(events::Loop& loop, size_t most_running) : loop_(loop), most_running_(most_running) {}
 
   // `on_admitted` is called later, and only if the ticket is not admitted at once.
-  Result<std::shared_ptr<Ticket>> request(const std::string& tenant, Bounds bounds,
+  Result<std::shared_ptr<Ticket>> request(const std::string& tenant, const Bounds& bounds,
                                           std::function<void()> on_admitted);
 
   // Keeps `ticket` until `sign` is readable.
@@ -57,13 +60,24 @@ class Admission {
   Counts totals() const;
 
  private:
+  struct Share {
+    std::string name;
+    Counts most;
+    Counts now;
+    size_t lanes = 0;
+    events::FairQueue<std::string> turns;  // tenants with a job that their own bound does not hold
+    events::Subscription turn;             // its place in turns_
+  };
   struct Lane {
-    Bounds bounds;
+    Share* share = nullptr;  // the same until the lane is empty, whatever a reload says
+    Counts most;
     size_t running = 0;
     events::FairQueue<Ticket*> waiting;
-    events::Subscription turn;  // its place in turns_
+    events::Subscription turn;  // its place in its share's turns
   };
 
+  Lane& lane_for(const std::string& tenant, const Bounds& bounds);
+  Result<> check_room(const std::string& tenant, const Lane& lane) const;
   void admit(Ticket& ticket, Lane& lane);
   void review(const std::string& tenant);
   void admit_waiting();
@@ -71,7 +85,8 @@ class Admission {
   events::Loop& loop_;
   size_t most_running_;
   size_t running_ = 0;
-  events::FairQueue<std::string> turns_;  // tenants with a job that only the daemon's bound holds
+  events::FairQueue<Share*> turns_;  // those with a job that only the daemon's bound holds
+  std::map<std::string, Share> shares_;
   std::map<std::string, Lane> lanes_;
   events::Subscription next_round_;
 

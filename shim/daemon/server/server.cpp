@@ -17,6 +17,7 @@ namespace {
 constexpr size_t kPeerConnections = 256;
 constexpr size_t kPeerRequestBytes = 256 << 20;
 constexpr size_t kUsualTenantQueue = 128;
+constexpr size_t kUsualPatternQueue = 1024;
 
 constexpr size_t kOperatorRequestBytes = size_t{4} << 30;
 constexpr size_t kOperatorQueue = 4096;
@@ -184,13 +185,19 @@ Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
                      std::move(stdio),   std::move(console),     jobs::Tenants::making_for(peer)};
 }
 
-// Unless its section says otherwise, no declared tenant can take more than half of the daemon.
+// Unless its section says otherwise, no declared tenant can take more than half of the daemon, and
+// neither can a pattern's tenants together.
 jobs::Admission::Bounds Server::bounds_for(const std::optional<TenantName>& tenant) const {
   const TenantConfig* config = tenants_.config_of(tenant);
-  if (config == nullptr) return {capacity_.jobs, kOperatorQueue};
-  size_t running = config->jobs.value_or(std::max<size_t>(capacity_.jobs / 2, 1));
+  if (config == nullptr) return {.tenant = {capacity_.jobs, kOperatorQueue}};
+  size_t half = std::max<size_t>(capacity_.jobs / 2, 1);
+  size_t running = config->jobs.value_or(half);
   if (config->options.pids) running = std::min<size_t>(running, *config->options.pids);
-  return {running, config->queue.value_or(kUsualTenantQueue)};
+  size_t waiting = config->queue.value_or(kUsualTenantQueue);
+  if (!config->pattern) return {.tenant = {running, waiting}};
+  return {.tenant = {running, waiting},
+          .pattern = config->name,
+          .share = {std::max(half, running), std::max(kUsualPatternQueue, waiting)}};
 }
 
 Result<> Server::run(Client& client, protocol::Run request, Connection::Incoming incoming) {
