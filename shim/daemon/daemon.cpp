@@ -32,13 +32,15 @@ constexpr auto kServicePatience = 4s;
 // Takes every descriptor that the host allows, and shares them out.
 Result<Server::Capacity> claim_capacity() {
   constexpr size_t kDescriptorsPerJob = 12;
+  constexpr size_t kDescriptorsPerIdleTenant = 20;
   rlimit files{};
   TRY(check(getrlimit(RLIMIT_NOFILE, &files), "read the limit on open files"));
   files.rlim_cur = files.rlim_max;
   TRY(check(setrlimit(RLIMIT_NOFILE, &files), "raise the limit on open files"));
   return Server::Capacity{
       .jobs = std::clamp<size_t>(files.rlim_max / 4 * 3 / kDescriptorsPerJob, 1, 4096),
-      .connections = std::clamp<size_t>(files.rlim_max / 8, 4, 4096)};
+      .connections = std::clamp<size_t>(files.rlim_max / 8, 4, 4096),
+      .idle_tenants = std::clamp<size_t>(files.rlim_max / 16 / kDescriptorsPerIdleTenant, 1, 256)};
 }
 
 // Before any thread starts, so that all of them have the signals blocked.
@@ -89,9 +91,9 @@ class Daemon {
     signal_watch_ =
         TRY(core_->loop->watch(signals_.get(), EPOLLIN, [this](uint32_t) { on_signal(); }));
     if (!one_shot_) TRY(listen(checked));
-    tenants_ =
-        TRY(jobs::Tenants::make(*core_, config_, settings_.state_folder,
-                                one_shot_ ? state::Holder::kOneShot : state::Holder::kDaemon));
+    tenants_ = TRY(jobs::Tenants::make(*core_, config_, settings_.state_folder,
+                                       one_shot_ ? state::Holder::kOneShot : state::Holder::kDaemon,
+                                       capacity.idle_tenants));
     TRY(make_supervisor());
     Server::Controls controls{*supervisor_,
                               [this](Reloader::Done done) { return reload(std::move(done)); }};

@@ -1,3 +1,5 @@
+// Opens tenants. tenants_closing.cpp closes them, and tenants_zygotes.cpp keeps their zygotes.
+
 #include "shim/daemon/jobs/tenants.h"
 
 #include <algorithm>
@@ -13,6 +15,11 @@ Tenant::Tenant(pool::Core& core, state::Storage storage, std::shared_ptr<cgroups
       storage_(std::move(storage)),
       cgroup_(std::move(cgroup)),
       most_tasks_(most_tasks) {}
+
+// Removing a cgroup is too slow for the loop.
+Tenant::~Tenant() {
+  if (cgroup_) core_.cgroup_worker->discard(std::pair(std::move(cgroup_), std::move(stocked_)));
+}
 
 Result<> Tenant::check_room() const {
   if (!most_tasks_ || TRY(cgroup_->tasks()) < *most_tasks_) return {};
@@ -38,10 +45,11 @@ void Tenant::restock(const cgroups::Limits& limits) {
 
 Result<std::unique_ptr<Tenants>> Tenants::make(pool::Core& core, const Config& config,
                                                const std::string& state_folder,
-                                               state::Holder holder) {
+                                               state::Holder holder, size_t most_idle) {
   std::unique_ptr<Tenants> tenants(new Tenants(core, config));
   tenants->path_ = state_folder;
   tenants->holder_ = holder;
+  tenants->most_idle_ = most_idle;
   if (holder == state::Holder::kDaemon) {
     TRY(tenants->open_state());
     tenants->storage_folder_ = tenants->state_->tenants_path();
@@ -65,6 +73,7 @@ void Tenants::reconfigure() {
     };
     opening_quotas_.push_back(open(name, Making::kAlways, complain));
   }
+  close_idle();
 }
 
 Result<> Tenants::open_state() {
@@ -90,7 +99,13 @@ std::shared_ptr<Tenant> Tenants::find(const TenantName& name) {
   auto entry = entries_.find(name);
   if (entry == entries_.end()) return nullptr;
   if (entry->second.outdated && entry->second.tenant) review(name, entry->second);
+  entry->second.used = events::Clock::now();
   return entry->second.tenant;
+}
+
+std::shared_ptr<Tenant> Tenants::peek(const TenantName& name) const {
+  auto entry = entries_.find(name);
+  return entry == entries_.end() ? nullptr : entry->second.tenant;
 }
 
 // Lets go of the tenant if opening it again would bring it nearer to the config.
@@ -110,14 +125,14 @@ events::Subscription Tenants::open(const TenantName& name, Making making, Opened
   events::Subscription place = entry.waiting.push("", std::move(done));
   if (entry.opening) return place;
   if (!find(name)) {
-    start_opening(name, entry);
+    queue_opening(name, entry);
     return place;
   }
   // It is open, but the caller expects its answer later, and by then that may have changed.
   entry.opening = core_.loop->after({}, [this, name, &entry] {
     entry.opening = {};
     std::shared_ptr<Tenant> tenant = find(name);
-    tenant ? finish_opening(name, Loaded{tenant, entry.zygotes}) : start_opening(name, entry);
+    tenant ? finish_opening(name, Loaded{tenant, entry.zygotes}) : queue_opening(name, entry);
   });
   return place;
 }
@@ -135,6 +150,29 @@ std::vector<TenantName> Tenants::open_names() const {
     if (entry.tenant) names.push_back(name);
   }
   return names;
+}
+
+// One peer can ask for many tenants of a pattern, and then go away. So sections take turns at the
+// disk, and what nobody waits for any more is dropped.
+void Tenants::queue_opening(const TenantName& name, Entry& entry) {
+  const TenantConfig* config = config_of(name);
+  entry.opening = in_turn(config ? config->name : "", [this, name, &entry] {
+    if (!entry.waiting.empty()) return start_opening(name, entry);
+    entry.opening = {};
+    entry.making = Making::kNever;
+    if (is_idle(entry)) close(name);
+  });
+}
+
+events::Subscription Tenants::in_turn(const std::string& asker, std::function<void()> errand) {
+  if (!next_errand_) next_errand_ = core_.loop->after({}, [this] { run_next_errand(); });
+  return errands_.push(asker, std::move(errand));
+}
+
+void Tenants::run_next_errand() {
+  if (errands_.empty()) return void(next_errand_ = {});
+  errands_.pop()();
+  next_errand_ = disk_worker_->run([] { return true; }, [this](bool) { run_next_errand(); });
 }
 
 void Tenants::start_opening(const TenantName& name, Entry& entry) {
@@ -169,13 +207,16 @@ void Tenants::finish_opening(const TenantName& name, Result<Loaded> loaded) {
   if (loaded) {
     entry.tenant = loaded->tenant;
     entry.zygotes = std::move(loaded->zygotes);
+    entry.used = events::Clock::now();
   } else if (loaded.error().code == state::kDoesNotFit) {
     entry.misfit = loaded.error();
-  } else if (entry.earlier.empty()) {
-    entries_.erase(name);  // or a peer could fill the map with names
+    unmount(name);
+  } else if (is_idle(entry)) {
+    close(name);
   }
   Result<std::shared_ptr<Tenant>> opened = loaded.map(&Loaded::tenant);
   while (!waiting.empty()) waiting.pop()(opened);
+  if (opened) close_idle();
 }
 
 Result<> Tenants::check_licence(const TenantName& name, const Licence& licence) {
@@ -200,101 +241,43 @@ Result<Tenants::Loaded> Tenants::load(const TenantName& name, const Terms& terms
   TRY(check_licence(name, licence));
   state::Storage storage = TRY(state_->open_tenant(name, terms.quota));
   TRY(context(core_.check_tenant_uid(storage.uid), "tenant {}", name.str()));
-
-  // New ceilings get a new cgroup: lowering those of running jobs could kill them.
-  auto [entry, is_new] = cgroups_.try_emplace(name);
-  auto& [ceilings, cgroup] = entry->second;
-  if (terms.ceilings == cgroups::Limits{}) {
-    cgroup = nullptr;
-  } else if (terms.ceilings != ceilings) {
-    std::string suffix = is_new ? "" : fmt::format("@{}", ++replaced_cgroups_);
-    cgroup = TRY(context(core_.cgroup->make_group("tenant-" + name.str() + suffix, terms.ceilings),
-                         "tenant {}", name.str()));
-  }
-  ceilings = terms.ceilings;
-
+  auto cgroup = TRY(context(cgroup_for(name, terms.ceilings), "tenant {}", name.str()));
   Result<ZygoteRecords> zygotes = state_->list_zygotes(name);
   if (!zygotes) log("tenant {} goes without its zygotes: {}", name.str(), zygotes.error().message);
-  return Loaded{std::make_shared<Tenant>(core_, std::move(storage), cgroup, ceilings.tasks),
+  return Loaded{std::make_shared<Tenant>(core_, std::move(storage), cgroup, terms.ceilings.tasks),
                 std::move(zygotes).value_or(ZygoteRecords())};
 }
 
-const state::ZygoteRecord* Tenants::added_zygote(const TenantName& tenant,
-                                                 const std::string& name) const {
-  auto entry = entries_.find(tenant);
-  if (entry == entries_.end()) return nullptr;
-  const ZygoteRecords& records = entry->second.zygotes;
-  auto found = std::ranges::find(records, name, &state::ZygoteRecord::name);
-  return found == records.end() ? nullptr : &*found;
-}
-
-std::vector<state::ZygoteRecord> Tenants::added_zygotes(const TenantName& tenant) const {
-  auto entry = entries_.find(tenant);
-  return entry == entries_.end() ? ZygoteRecords() : entry->second.zygotes;
-}
-
-events::Subscription Tenants::save_zygote(const TenantName& tenant, state::ZygoteRecord record,
-                                          Done done) {
-  const TenantConfig* config = config_of(tenant);
-  size_t most = config ? config->most_zygotes : TenantConfig().most_zygotes;
-  auto save = [this, tenant, record = std::move(record), most]() -> Result<> {
-    if (most == 0) return fail("tenant {} may add no zygote: its 'max-zygotes' is 0", tenant.str());
-    ZygoteRecords records = TRY(state_->list_zygotes(tenant));
-    bool is_new = std::ranges::count(records, record.name, &state::ZygoteRecord::name) == 0;
-    if (is_new && records.size() >= most) {
-      return fail("tenant {} has its limit of {} zygotes: remove one, or raise 'max-zygotes'",
-                  tenant.str(), most);
-    }
-    return state_->save_zygote(tenant, record);
-  };
-  return change_zygotes(tenant, std::move(save), std::move(done));
-}
-
-events::Subscription Tenants::forget_zygote(const TenantName& tenant, const std::string& name,
-                                            Done done) {
-  auto forget = [this, tenant, name]() -> Result<> {
-    if (TRY(state_->forget_zygote(tenant, name))) return {};
-    return Failure(
-        Error{fmt::format("tenant {} has added no zygote '{}'", tenant.str(), name), ENOENT});
-  };
-  return change_zygotes(tenant, std::move(forget), std::move(done));
-}
-
-// The records are read back whatever the outcome, since a change can fail after its commit.
-events::Subscription Tenants::change_zygotes(const TenantName& tenant,
-                                             std::function<Result<>()> change, Done done) {
-  auto work = [this, tenant, change = std::move(change)] {
-    Result<> changed = open_state().and_then(change);
-    return std::pair(changed, open_state().and_then([&] { return state_->list_zygotes(tenant); }));
-  };
-  auto waiter = std::make_shared<Done>(std::move(done));
-  auto update = [this, tenant, waiter](std::pair<Result<>, Result<ZygoteRecords>> outcome) {
-    changing_zygotes_.pop_front();
-    auto& [changed, records] = outcome;
-    auto entry = entries_.find(tenant);
-    if (records && entry != entries_.end()) entry->second.zygotes = *std::move(records);
-    if (changed && !records) changed = Failure(records.error());
-    if (Done tell = std::exchange(*waiter, nullptr)) tell(changed);
-  };
-  changing_zygotes_.push_back(disk_worker_->run(std::move(work), std::move(update)));
-  return events::Subscription([waiter] { *waiter = nullptr; });
+Result<std::shared_ptr<cgroups::Group>> Tenants::cgroup_for(const TenantName& name,
+                                                            const cgroups::Limits& ceilings) {
+  std::erase_if(cgroups_, [](const auto& known) { return known.second.second.expired(); });
+  if (ceilings == cgroups::Limits{}) return nullptr;
+  auto& [old_ceilings, old] = cgroups_[name];
+  // New ceilings get a new cgroup: lowering those of running jobs could kill them.
+  if (auto kept = old.lock(); kept && old_ceilings == ceilings) return kept;
+  std::string plain = "tenant-" + name.str();
+  Result<std::unique_ptr<cgroups::Group>> made = core_.cgroup->make_group(plain, ceilings);
+  if (!made && made.error().code == EEXIST) {
+    made = core_.cgroup->make_group(fmt::format("{}@{}", plain, ++replaced_cgroups_), ceilings);
+  }
+  std::shared_ptr<cgroups::Group> cgroup = TRY(std::move(made));
+  old_ceilings = ceilings;
+  old = cgroup;
+  return cgroup;
 }
 
 events::Subscription Tenants::list(
-    std::function<void(Result<std::vector<state::TenantUsage>>)> done) {
-  return disk_worker_->run(
-      [this] { return open_state().and_then([this] { return state_->list_tenants(); }); },
-      std::move(done));
-}
-
-events::Subscription Tenants::remove(const TenantName& name, Done done) {
-  events::FairQueue<Opened> waiting;
-  if (auto entry = entries_.extract(name)) waiting = std::move(entry.mapped().waiting);
-  events::Subscription removing = disk_worker_->run(
-      [this, name] { return open_state().and_then([&] { return state_->remove_tenant(name); }); },
-      std::move(done));
-  while (!waiting.empty()) waiting.pop()(fail("tenant {} was removed", name.str()));
-  return removing;
+    const Peer& peer, std::function<void(Result<std::vector<state::TenantUsage>>)> done) {
+  auto work = [this, peer]() -> Result<std::vector<state::TenantUsage>> {
+    TRY(open_state());
+    return state_->list_tenants_where(
+        [&](const TenantName& name) { return peer.may_act_as(name); });
+  };
+  // First its place among the errands, and then the worker's task.
+  auto step = std::make_shared<events::Subscription>();
+  *step = in_turn(fmt::format("uid {}", peer.uid),
+                  [=, this] { *step = disk_worker_->run(work, done); });
+  return events::Subscription([step] { *step = {}; });
 }
 
 }  // namespace brood::jobs

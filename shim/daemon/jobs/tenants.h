@@ -1,4 +1,5 @@
 // Tenants while the daemon runs: their open storage, and the cgroups that hold their ceilings.
+// A tenant is open for as long as anything holds its Tenant, and for a while after.
 #pragma once
 
 #include <deque>
@@ -17,6 +18,7 @@ class Tenant {
  public:
   Tenant(pool::Core& core, state::Storage storage, std::shared_ptr<cgroups::Group> cgroup,
          std::optional<uint64_t> most_tasks);
+  ~Tenant();
 
   uid_t uid() const { return storage_.uid; }
   int files() const { return storage_.files.get(); }
@@ -62,7 +64,7 @@ class Tenants {
   // A daemon opens the state folder now. A one-shot job opens it only if it has a tenant.
   static Result<std::unique_ptr<Tenants>> make(pool::Core& core, const Config& config,
                                                const std::string& state_folder,
-                                               state::Holder holder);
+                                               state::Holder holder, size_t most_idle);
 
   // Empty for a one-shot job.
   const std::string& storage_folder() const { return storage_folder_; }
@@ -72,8 +74,10 @@ class Tenants {
   void reconfigure();
 
   const TenantConfig* config_of(const std::optional<TenantName>& name) const;
-  // Null if it has not been opened yet.
+  // Null if it is not open.
   std::shared_ptr<Tenant> find(const TenantName& name);
+  // The same for an onlooker: it is no use of the tenant, whose terms may be out of date.
+  std::shared_ptr<Tenant> peek(const TenantName& name) const;
   // `done` is called later, even if the tenant is open.
   [[nodiscard]] events::Subscription open(const TenantName& name, Making making, Opened done);
   // Gives null if there is no such tenant.
@@ -91,8 +95,9 @@ class Tenants {
   [[nodiscard]] events::Subscription forget_zygote(const TenantName& tenant,
                                                    const std::string& name, Done done);
 
+  // Those that `peer` may act as.
   [[nodiscard]] events::Subscription list(
-      std::function<void(Result<std::vector<state::TenantUsage>>)> done);
+      const Peer& peer, std::function<void(Result<std::vector<state::TenantUsage>>)> done);
   // Nothing may hold the tenant. Whoever waits for it to open gets an error.
   [[nodiscard]] events::Subscription remove(const TenantName& name, Done done);
 
@@ -124,36 +129,54 @@ class Tenants {
     events::Subscription opening;
     events::FairQueue<Opened> waiting;
     Making making = Making::kNever;  // the most that any of those allows
+    events::Clock::time_point used;
   };
 
   Tenants(pool::Core& core, const Config& config) : core_(core), config_(config) {}
   Result<> open_state();
   Terms terms_of(const TenantName& name) const;
   void review(const TenantName& name, Entry& entry);
+  void queue_opening(const TenantName& name, Entry& entry);
   void start_opening(const TenantName& name, Entry& entry);
   void finish_opening(const TenantName& name, Result<Loaded> loaded);
   events::Subscription change_zygotes(const TenantName& tenant, std::function<Result<>()> change,
                                       Done done);
 
+  // Calls `errand` once the disk worker is free and it is the turn of `asker`.
+  events::Subscription in_turn(const std::string& asker, std::function<void()> errand);
+  void run_next_errand();
+
+  static bool is_idle(Entry& entry);
+  std::optional<Duration> idle_time_of(const TenantName& name) const;
+  void close_idle();
+  void close(const TenantName& name);
+  void unmount(const TenantName& name);
+
   // These run on the disk worker.
   Result<> check_licence(const TenantName& name, const Licence& licence);
   Result<Loaded> load(const TenantName& name, const Terms& terms, const Licence& licence);
+  Result<std::shared_ptr<cgroups::Group>> cgroup_for(const TenantName& name,
+                                                     const cgroups::Limits& ceilings);
 
   pool::Core& core_;
   const Config& config_;
   std::string path_;
   state::Holder holder_ = state::Holder::kDaemon;
+  size_t most_idle_ = 0;
 
-  // Only the disk worker uses these three. A tenant's cgroup outlasts its removal, since the
-  // cgroups of its last jobs may still be going away.
+  // Only the disk worker uses these three. A tenant's cgroup outlasts its Tenant while the
+  // cgroups of its last jobs are going away. If it is opened meanwhile, those still count.
   std::unique_ptr<state::StateFolder> state_;
-  std::map<TenantName, std::pair<cgroups::Limits, std::shared_ptr<cgroups::Group>>> cgroups_;
+  std::map<TenantName, std::pair<cgroups::Limits, std::weak_ptr<cgroups::Group>>> cgroups_;
   uint64_t replaced_cgroups_ = 0;
 
   std::string storage_folder_;
   std::map<TenantName, Entry> entries_;
   std::vector<events::Subscription> opening_quotas_;
   std::deque<events::Subscription> changing_zygotes_;  // in the disk worker's order
+  events::FairQueue<std::function<void()>> errands_;
+  events::Subscription next_errand_;
+  events::Subscription closing_;
   std::unique_ptr<events::Worker> disk_worker_;
 };
 

@@ -21,6 +21,7 @@ class Server {
   struct Capacity {
     size_t jobs = 0;
     size_t connections = 0;
+    size_t idle_tenants = 0;
   };
 
   struct Controls {

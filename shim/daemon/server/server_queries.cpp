@@ -110,15 +110,22 @@ Result<> Server::start_telemetry(telemetry::Settings settings) {
 }
 
 void Server::record(const jobs::Order& order, protocol::Summary outcome) {
-  telemetry_->record({std::chrono::system_clock::now(), order.request.zygote, order.tenant_name(),
-                      abridge(order.request.argv), std::move(outcome)});
+  telemetry::Record record{std::chrono::system_clock::now(), order.request.zygote,
+                           order.tenant_name(), abridge(order.request.argv), std::move(outcome)};
+  if (const TenantConfig* config = tenants_.config_of(order.request.tenant);
+      config && config->pattern) {
+    // A peer can ask for names without end, but can open only so many.
+    record.series = tenants_.peek(*order.request.tenant) ? telemetry::Record::Series::kPassing
+                                                         : telemetry::Record::Series::kNone;
+  }
+  telemetry_->record(std::move(record));
 }
 
 // Only a tenant with a quota has a file system that can tell its usage without a walk.
 protocol::DaemonStatus Server::status_with_storage() const {
   protocol::DaemonStatus all = status({.is_operator = true});
   for (protocol::TenantStatus& tenant : all.tenants) {
-    std::shared_ptr<jobs::Tenant> open = tenants_.find(*TenantName::parse(tenant.name));
+    std::shared_ptr<jobs::Tenant> open = tenants_.peek(*TenantName::parse(tenant.name));
     struct statvfs space {};
     if (!tenant.quota || !open || fstatvfs(open->files(), &space) != 0) continue;
     uint64_t quota = tenant.quota->bytes.count;
@@ -142,13 +149,17 @@ void Server::explain(Client& client, const std::string& tag, const jobs::Order& 
 }
 
 Result<> Server::list_tenants(Client& client, const std::string& tag) {
-  if (!client.connection->peer().is_operator)
-    return fail("tenants: only the operator may list them");
+  const Peer& peer = client.connection->peer();
+  if (!peer.is_operator && peer.patterns.empty()) {
+    return fail("tenants: only the operator, or a pattern's peer, may list them");
+  }
   auto [exchange, reply] = begin_exchange(client);
-  exchange.pending = tenants_.list([this, tag, reply = reply](const auto& stored) {
+  exchange.pending = tenants_.list(peer, [this, peer, tag, reply = reply](const auto& stored) {
     if (!stored) return reply(protocol::error_line(tag, stored.error()));
     std::map<TenantName, protocol::TenantStatus> all;
-    for (const auto& [name, config] : config_.tenants) all[name] = tenant_status(name);
+    for (const auto& [name, config] : config_.tenants) {
+      if (peer.may_act_as(name)) all[name] = tenant_status(name);
+    }
     for (const state::TenantUsage& usage : *stored) {
       protocol::TenantStatus& status = all[usage.name] = tenant_status(usage.name);
       status.quota = usage.quota;
@@ -163,7 +174,10 @@ Result<> Server::list_tenants(Client& client, const std::string& tag) {
 }
 
 Result<> Server::remove_tenant(Client& client, const std::string& tag, const TenantName& name) {
-  if (!client.connection->peer().is_operator) return fail("only the operator may remove a tenant");
+  const Peer& peer = client.connection->peer();
+  if (!peer.is_operator && !peer.has_pattern_for(name)) {
+    return fail("only the operator, or a peer of its pattern, may remove a tenant");
+  }
   jobs::Admission::Counts counts = admission_.counts(name.str());
   if (counts.running + counts.waiting > 0) {
     return fail("tenant {} still has jobs: see `brood ps`", name.str());

@@ -123,6 +123,8 @@ class OpenStateFolder final : public StateFolder {
     return context(open_storage(name, quota), "storage of tenant {}", name.str());
   }
 
+  void close_tenant(const TenantName& name) override { std::ignore = unmount_stores(name.str()); }
+
   Result<bool> has_tenant(const TenantName& name) const override {
     return tenants_.has(name.str());
   }
@@ -136,11 +138,12 @@ class OpenStateFolder final : public StateFolder {
     return names;
   }
 
-  Result<std::vector<TenantUsage>> list_tenants() override {
+  Result<std::vector<TenantUsage>> list_tenants_where(const Filter& wanted) override {
     Lock work = TRY(lock_for_work(tenants_));
     std::vector<TenantName> names = TRY(tenant_names());
     std::vector<TenantUsage> list;
     for (const TenantName& name : names) {
+      if (!wanted(name)) continue;
       Folder tenant = TRY(tenants_.open(name.str()));
       Record record = TRY(read_record(tenant));
       Usage usage = TRY(context(measure_store(tenant, record.quota), "tenant {}", name.str()));
@@ -259,11 +262,16 @@ class OpenStateFolder final : public StateFolder {
     return {};
   }
 
-  Result<> discard_tenant(const std::string& name) {
-    if (!TRY(tenants_.has(name))) return {};
+  Result<> unmount_stores(const std::string& name) {
     Folder tenant = TRY(tenants_.open(name));
     std::vector<std::string> entries = TRY(tenant.list());
     for (const std::string& entry : entries) unmount_store(tenant, entry);
+    return {};
+  }
+
+  Result<> discard_tenant(const std::string& name) {
+    if (!TRY(tenants_.has(name))) return {};
+    TRY(unmount_stores(name));
     return discard(tenants_, name);
   }
 

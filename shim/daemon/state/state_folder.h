@@ -5,6 +5,7 @@
 #include <sys/types.h>
 
 #include <cstdint>
+#include <functional>
 #include <memory>
 #include <optional>
 #include <string>
@@ -68,9 +69,15 @@ class StateFolder {
   // The error's code is kDoesNotFit if the files do not fit.
   virtual Result<Storage> open_tenant(const TenantName& name,
                                       const std::optional<Quota>& quota) = 0;
+  // Unmounts its volume, if it has one. The caller has closed its Storage.
+  virtual void close_tenant(const TenantName& name) = 0;
   virtual Result<bool> has_tenant(const TenantName& name) const = 0;
   virtual Result<std::vector<TenantName>> tenant_names() const = 0;
-  virtual Result<std::vector<TenantUsage>> list_tenants() = 0;
+  using Filter = std::function<bool(const TenantName&)>;
+  virtual Result<std::vector<TenantUsage>> list_tenants_where(const Filter& wanted) = 0;
+  Result<std::vector<TenantUsage>> list_tenants() {
+    return list_tenants_where([](const TenantName&) { return true; });
+  }
   // The caller makes sure that the tenant has no job, and has closed its Storage.
   virtual Result<> remove_tenant(const TenantName& name) = 0;
 

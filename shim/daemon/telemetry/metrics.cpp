@@ -5,6 +5,10 @@
 namespace brood::telemetry {
 namespace {
 
+// Long enough for any scraper to have read a tenant's last job.
+constexpr std::chrono::minutes kPassingLife(15);
+constexpr std::chrono::minutes kExpiryInterval(1);
+
 double seconds(Duration time) { return std::chrono::duration<double>(time).count(); }
 
 // Label values need no escaping: each is a word of Brood's, or passed check_name.
@@ -51,10 +55,10 @@ void add_load(Page& page, const protocol::DaemonStatus& status) {
   page.family("queue_depth", "gauge", "Jobs that wait to be admitted.");
   page.sample("", status.queued);
 
-  page.family("tenant_jobs_running", "gauge", "Running jobs of a declared tenant.");
+  page.family("tenant_jobs_running", "gauge", "Running jobs of a tenant.");
   for (const auto& tenant : status.tenants)
     page.sample(label("tenant", tenant.name), tenant.running);
-  page.family("tenant_queue_depth", "gauge", "Waiting jobs of a declared tenant.");
+  page.family("tenant_queue_depth", "gauge", "Waiting jobs of a tenant.");
   for (const auto& tenant : status.tenants)
     page.sample(label("tenant", tenant.name), tenant.queued);
   page.family("tenant_quota_bytes", "gauge", "The quota on a tenant's storage.");
@@ -79,17 +83,30 @@ void Metrics::Histogram::add(Duration time) {
 void Metrics::count(const Record& record) {
   const protocol::Summary& outcome = record.outcome;
   ++verdicts_[{record.zygote, outcome.verdict}];
-  Usage& usage = tenants_[record.tenant];
-  ++usage.jobs;
-  usage.cpu += outcome.cpu;
-  usage.wall += outcome.wall;
-  usage.memory_peak_bytes = std::max(usage.memory_peak_bytes, outcome.memory_peak_bytes);
+  count_for_tenant(record);
   if (!outcome.steps) return;
   steps_["build"].add(outcome.steps->build);
   steps_["queue"].add(outcome.queued);
   steps_["specialize"].add(outcome.steps->specialize);
   steps_["run"].add(outcome.wall - outcome.steps->specialize);
   steps_["verdict"].add(outcome.steps->verdict);
+}
+
+void Metrics::count_for_tenant(const Record& record) {
+  if (record.time >= next_expiry_) {
+    std::erase_if(tenants_,
+                  [&](const auto& tenant) { return tenant.second.expiry <= record.time; });
+    next_expiry_ = record.time + kExpiryInterval;
+  }
+  if (record.series == Record::Series::kNone) return;
+  const protocol::Summary& outcome = record.outcome;
+  Usage& usage = tenants_[record.tenant];
+  ++usage.jobs;
+  usage.cpu += outcome.cpu;
+  usage.wall += outcome.wall;
+  usage.memory_peak_bytes = std::max(usage.memory_peak_bytes, outcome.memory_peak_bytes);
+  usage.expiry =
+      record.series == Record::Series::kPassing ? record.time + kPassingLife : Time::max();
 }
 
 std::string Metrics::text(const protocol::DaemonStatus& status) const {

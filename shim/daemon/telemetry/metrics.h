@@ -19,6 +19,8 @@ class Metrics {
   std::string text(const protocol::DaemonStatus& status) const;
 
  private:
+  using Time = std::chrono::system_clock::time_point;
+
   static constexpr std::array<double, 14> kBucketSeconds = {
       0.000025, 0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0025,
       0.005,    0.01,    0.05,   0.25,    1,      10,    60};
@@ -34,11 +36,15 @@ class Metrics {
     Duration cpu{};
     Duration wall{};
     uint64_t memory_peak_bytes = 0;
+    Time expiry = Time::max();
   };
+
+  void count_for_tenant(const Record& record);
 
   std::map<std::pair<std::string, protocol::Verdict>, uint64_t> verdicts_;  // by zygote
   std::map<std::string_view, Histogram> steps_;
   std::map<std::string, Usage> tenants_;
+  Time next_expiry_;
   uint64_t refusals_ = 0;
 };
 

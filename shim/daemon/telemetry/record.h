@@ -16,6 +16,10 @@ struct Record {
   std::vector<std::string> argv;
   // A job that never ran has the verdict `error`, and a message.
   protocol::Summary outcome;
+
+  // How long the metrics keep the counts of its tenant.
+  enum class Series : uint8_t { kLasting, kPassing, kNone };
+  Series series = Series::kLasting;
 };
 
 }  // namespace brood::telemetry
