@@ -86,12 +86,14 @@ function(brood_program name folder)
   target_link_libraries(${name} PRIVATE ${arg_LIBRARIES})
   set_target_properties(${name} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${folder})
   if(arg_STATIC)
-    target_link_options(${name} PRIVATE -static-pie)
+    # The linker only warns of what a static program cannot have, such as the name service.
+    target_link_options(${name} PRIVATE -static-pie LINKER:--fatal-warnings)
   else()
     target_link_options(${name} PRIVATE -static-libstdc++ -static-libgcc)
   endif()
 endfunction()
 
+add_subdirectory(shim/daemon) # first, so that the longest unit starts first
 add_subdirectory(base)
 add_subdirectory(policy)
 add_subdirectory(shim/sandbox)
@@ -102,10 +104,30 @@ add_subdirectory(policy/seccomp)
 add_subdirectory(shim/protocol)
 add_subdirectory(shim/client)
 add_subdirectory(shim/host)
-add_subdirectory(shim/daemon)
 add_subdirectory(shim/oci)
 add_subdirectory(shim/packaging)
 include(scripts/arrows.cmake)
+
+# The daemon's parts share so many templates that one unit takes little over half the time of a unit
+# for each. But each edit then compiles them all, so it is not for those who keep a compiler cache.
+include(CMakeDependentOption)
+cmake_dependent_option(BROOD_JOIN_DAEMON "Compile all parts of the daemon as one unit" ON
+                       "CMAKE_UNITY_BUILD;NOT CMAKE_CXX_COMPILER_LAUNCHER" OFF)
+if(BROOD_JOIN_DAEMON)
+  brood_targets_in(parts ${CMAKE_SOURCE_DIR}/shim/daemon)
+  list(REMOVE_ITEM parts brood_daemon brood-daemon)
+  foreach(part brood_host ${parts} brood_doctor)
+    get_target_property(sources ${part} SOURCES)
+    target_sources(brood_daemon PRIVATE ${sources})
+    target_include_directories(brood_daemon PRIVATE ${CMAKE_BINARY_DIR}/headers/${part})
+    set_source_files_properties(${sources} TARGET_DIRECTORY ${part} PROPERTIES HEADER_FILE_ONLY ON)
+    target_link_libraries(${part} INTERFACE $<LINK_ONLY:brood_daemon>)
+  endforeach()
+endif()
+
+# What `make demo` runs.
+add_custom_target(demo-programs DEPENDS brood brood-daemon brood-builder brood-launcher brood-exec
+                                        brood-python)
 
 option(BROOD_TESTS "Build the tests and benchmarks" ON)
 if(BROOD_TESTS)

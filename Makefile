@@ -50,7 +50,8 @@ package: all
 	@scripts/install-packages package
 	@shim/packaging/make-deb $(BUILD) $(BUILD)
 
-demo: all
+demo: configure
+	@cmake --build $(BUILD) --target demo-programs
 	@scripts/install-packages demo
 	@$(AS_ROOT) /usr/bin/python3 scripts/demo.py $(BUILD)/bin/brood
 

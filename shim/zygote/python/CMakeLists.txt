@@ -14,7 +14,12 @@ set_target_properties(brood-python PROPERTIES
                       PREFIX "" OUTPUT_NAME _native SUFFIX .abi3.so
                       BUILD_WITH_INSTALL_RPATH ON INSTALL_RPATH "$ORIGIN/../../../lib")
 
+file(GLOB copies ${BROOD_HELPER_DIR}/brood_python/*.py)
 file(GLOB_RECURSE scripts CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} *.py)
 foreach(script ${scripts})
   configure_file(${script} ${BROOD_HELPER_DIR}/${script} COPYONLY)
+  list(REMOVE_ITEM copies ${BROOD_HELPER_DIR}/${script})
 endforeach()
+if(copies) # of scripts that have left the source, which would be installed
+  file(REMOVE ${copies})
+endif()
