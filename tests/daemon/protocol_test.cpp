@@ -162,4 +162,34 @@ Test(protocol, only_the_owner_may_connect_where_there_are_no_peers) {
   expect_true(stranger.is_closed(), "and it is turned away");
 }
 
+Test(protocol, a_bad_request_about_zygotes_names_its_field_and_makes_no_tenant) {
+  Site site;
+  site.serve();
+  Client client = site.connect();
+  auto preloading = [](const Words& entries) {
+    return R"("name":"app","parent":"py","preload":)" + json_array(entries);
+  };
+  const std::pair<std::string, const char*> cases[] = {
+      {R"("parent":"py")", "name: missing"},
+      {R"("name":"app")", "parent: missing"},
+      {R"("name":"../app","parent":"py")", "name: '../app' is not a name"},
+      {R"("name":"app","parent":"py","preload":"json")", "preload: expected an array"},
+      {R"("name":"app","parent":"py","preloads":[])", "did you mean 'preload'"},
+      {preloading({"json", ""}), "preload: item 1: it is empty"},
+      {preloading({std::string("a\0b", 3)}), "NUL"},
+      {preloading({"app.py"}), "'app.py' is a relative path: give the absolute path"},
+      {preloading({"lib/app.so"}), "is a relative path"},
+      {preloading({std::string(1025, 'a')}), "limit of 1024 bytes"},
+      {preloading(Words(65, "json")), "limit of 64 entries"},
+  };
+  for (const auto& [members, cause] : cases) {
+    Message reply = client.ask(R"({"op":"add-zygote","tenant":"a",)" + members + "}");
+    expect_contains(reply.text("message"), cause);
+  }
+  expect_contains(client.ask(R"({"op":"remove-zygote","tenant":"a"})").text("message"),
+                  "name: missing");
+  expect_contains(client.ask(R"({"op":"zygotes","tenant":"a*"})").text("message"), "is not a name");
+  expect_equal(client.ask(R"({"op":"tenants"})").size("tenants"), 0U);
+}
+
 }  // namespace brood::test

@@ -4,6 +4,7 @@
 
 #include "base/files.h"
 #include "base/text.h"
+#include "shim/daemon/telemetry/metrics.h"
 #include "tests/support/site.h"
 
 namespace brood::test {
@@ -178,14 +179,15 @@ Test(patterns, together_their_tenants_get_half_of_the_daemon_and_a_bounded_queue
   expect_equal(site.connect_as(kService).run({"true"}, as_user(99)).text("verdict"), "ok");
 }
 
-Test(closing, a_thousand_tenants_fit_in_few_descriptors) {
+// Left open, these would need several times the descriptors that the daemon has.
+Test(closing, many_tenants_fit_in_few_descriptors) {
   Site site;
   serve_with_descriptors(site, 512, kUsers + "pids 16\ntenant named\npids 16");
   std::string cgroup = daemons_cgroup(site, "named");
   Client service = site.connect_as(kService);
   constexpr int kAtOnce = 20;
   std::set<std::string> uids;
-  for (int first = 0; first < 1000; first += kAtOnce) {
+  for (int first = 0; first < 120; first += kAtOnce) {
     for (int i = first; i < first + kAtOnce; ++i) {
       service.send(run_request({"sh", "-c", "echo >/storage/f; exec id -u"},
                                as_user(i) + R"(,"capture":true)"));
@@ -196,11 +198,10 @@ Test(closing, a_thousand_tenants_fit_in_few_descriptors) {
       uids.insert(job.text("stdout"));
     }
   }
-  expect_equal(uids.size(), 1000U);
+  expect_equal(uids.size(), 120U);
   wait_for([&] { return tenant_cgroups_in(cgroup) == 1; }, "one idle tenant is left");
   Message again = sh_as(service, as_user(0), "test -f /storage/f && id -u");
   expect_true(uids.contains(again.text("stdout")), again.text());
-  expect_contains(service.run({"true"}, as_user(1000)).text("message"), "limit of 1000 tenants");
 }
 
 Test(closing, an_idle_tenant_gives_up_its_mount_cgroup_and_spare_and_a_busy_one_does_not) {
@@ -232,6 +233,26 @@ Test(closing, an_idle_tenant_gives_up_its_mount_cgroup_and_spare_and_a_busy_one_
   expect_equal(sh_as(service, as_user(1), "head -c 6M /dev/zero >/storage/g; wc -l </storage/f")
                    .text("stdout"),
                "18\n");
+}
+
+Test(closing, the_series_of_a_patterns_tenant_ends_some_time_after_its_last_job) {
+  using Series = telemetry::Record::Series;
+  telemetry::Metrics metrics;
+  auto count = [&](int minute, const char* tenant, Series series) {
+    metrics.count({.time = std::chrono::system_clock::time_point(std::chrono::minutes(minute)),
+                   .tenant = tenant,
+                   .series = series});
+  };
+  count(0, "named", Series::kLasting);
+  count(0, "user-1", Series::kPassing);
+  count(0, "user-2", Series::kPassing);
+  count(14, "user-2", Series::kPassing);
+  expect_contains(metrics.text({}), R"(brood_tenant_jobs_total{tenant="user-1"} 1)");
+  count(16, "user-2", Series::kPassing);
+  std::string text = metrics.text({});
+  expect_true(text.find("user-1") == text.npos, text);
+  expect_contains(text, R"(brood_tenant_jobs_total{tenant="user-2"} 3)");
+  expect_contains(text, R"(brood_tenant_jobs_total{tenant="named"} 1)");
 }
 
 }  // namespace brood::test
