@@ -114,6 +114,15 @@ std::string printable(std::string_view text, size_t limit) {
   return text.empty() ? safe : safe + "...";
 }
 
+std::string printable_lines(std::string_view text) {
+  std::string shown;
+  for (size_t end = 0; (end = text.find_first_of("\n\t")) != std::string_view::npos;) {
+    shown += printable(text.substr(0, end), kWhole) + text[end];
+    text.remove_prefix(end + 1);
+  }
+  return shown + printable(text, kWhole);
+}
+
 std::vector<char*> c_strings(const std::vector<std::string>& words) {
   std::vector<char*> pointers;
   pointers.reserve(words.size() + 1);

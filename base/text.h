@@ -50,6 +50,8 @@ size_t control_length(std::string_view text);
 // become \xNN, and anything past `limit` bytes becomes "...". A second pass changes nothing.
 constexpr size_t kWhole = std::string_view::npos;
 std::string printable(std::string_view text, size_t limit = 200);
+// The same for all of a text that has lines: its newlines and tabs stay.
+std::string printable_lines(std::string_view text);
 
 // Pointers to `words`, ending in null, as execve wants them.
 std::vector<char*> c_strings(const std::vector<std::string>& words);

@@ -35,15 +35,6 @@ void add_stream(Json& members, const std::string& name, const std::string& bytes
   if (!is_utf8(bytes)) members[name + "_base64"] = to_base64(bytes);
 }
 
-std::string printable_lines(std::string_view text) {
-  std::string shown;
-  for (size_t end; (end = text.find_first_of("\n\t")) != std::string_view::npos;) {
-    shown += printable(text.substr(0, end), kWhole) + text[end];
-    text.remove_prefix(end + 1);
-  }
-  return shown + printable(text, kWhole);
-}
-
 Json describe(const std::vector<TenantStatus>& tenants) {
   Json list = Json::array();
   for (const TenantStatus& tenant : tenants) {

@@ -45,6 +45,15 @@ bool is_readable(int fd, int timeout_ms) {
   return poll(&watched, 1, timeout_ms) == 1;
 }
 
+std::string refusal_of(const std::function<void()>& call) {
+  try {
+    call();
+  } catch (const std::runtime_error& error) {
+    return error.what();
+  }
+  return "nothing was thrown";
+}
+
 }  // namespace
 
 Test(library, a_result_says_whether_the_job_kept_what_was_preloaded) {
@@ -225,6 +234,31 @@ Test(library, exports_only_its_c_functions_and_needs_only_the_c_library) {
                "1\n");  // the version itself
   expect_equal(shell("readelf -d '" + library + "' | grep NEEDED | grep -vE 'lib[cm][.]|ld-' || :"),
                "");
+}
+
+Test(library, requests_about_tenants_share_a_connection_with_jobs) {
+  Served site;
+  client::Client client = site.client();
+  client.run(sh("echo >/storage/f").tenant("a"));
+  int64_t sleeper = start_sleeper(client);
+
+  int64_t removal = brood_remove_tenant(client.get(), "a");
+  expect_true(brood_signal(client.get(), removal, SIGTERM) == -1 && errno == EINVAL,
+              "it is no job");
+  client::Result removed = client.wait();
+  expect_verdict(removed, BROOD_OK, "ok");
+  expect_true(removed->job == removal && removed->zygotes[0] == nullptr, "it is the removal's");
+  expect_contains(refusal_of([&] { client.remove_tenant("a"); }), "there is no tenant named a");
+  expect_contains(refusal_of([&] { client.add_zygote("a", "app", "py", {"app.py"}); }),
+                  "is a relative path");
+  expect_contains(
+      refusal_of([&] { client.add_zygote("a", "app", "py", {std::string(99'000, 'x')}); }),
+      "limit of 1024 bytes");
+  expect_true(brood_add_zygote(client.get(), "a", "app", "py", nullptr) == -1 && errno == EINVAL,
+              "a null list is refused");
+
+  client.signal(sleeper, SIGKILL);
+  expect_verdict(client.wait(sleeper), BROOD_SIGNAL, "signal");
 }
 
 }  // namespace brood::test

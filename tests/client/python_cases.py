@@ -234,6 +234,20 @@ class WithExecutor(unittest.TestCase):
             return executor.submit(function, *args).result()
 
 
+class Tenants(unittest.TestCase):
+    def test_removal_takes_the_files(self) -> None:
+        brood.run("echo >/storage/f", shell=True, tenant="gone", check=True)
+        brood.remove_tenant("gone")
+        self.assertRaisesRegex(brood.Refused, "no tenant named gone", brood.remove_tenant, "gone")
+        self.assertEqual(brood.run(["test", "-e", "/storage/f"], tenant="gone").returncode, 1)
+
+    def test_a_refusal_has_the_cause(self) -> None:
+        with self.assertRaisesRegex(brood.Refused, "'app.py' is a relative path"):
+            brood.add_zygote("app", parent="py", preload="app.py", tenant="a")
+        with self.assertRaisesRegex(brood.Refused, "is not a name"):
+            asyncio.run(brood.add_zygote_async("../app", parent="py", tenant="a"))
+
+
 class Calls(WithExecutor):
     def test_functions_closures_and_modules(self):
         step = 3

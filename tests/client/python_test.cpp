@@ -27,6 +27,7 @@ void run_cases(const std::string& name, const std::string& file = "python_cases.
 
 Test(python, run_behaves_as_subprocess_run_does) { run_cases("Run"); }
 Test(python, jobs_overlap_under_asyncio) { run_cases("Async"); }
+Test(python, tenants_and_their_zygotes_come_and_go) { run_cases("Tenants"); }
 Test(python, the_executor_runs_what_main_defines) { run_cases("Calls"); }
 Test(python, the_executor_sends_a_typed_script) { run_cases("Typed", "typed_cases.py"); }
 Test(python, a_hostile_result_cannot_harm_the_caller) { run_cases("HostileResults"); }

@@ -86,6 +86,39 @@ std::string describe_tenants(const Json& reply) {
   return format_table(rows);
 }
 
+std::string describe_zygotes(const Json& zygotes) {
+  std::vector<Row> rows = {{"ZYGOTE", "STATE", "PARENT", "ORIGIN", "PRELOAD"}};
+  for (const Json& zygote : zygotes) {
+    std::string preload = join(zygote["preload"].get<std::vector<std::string>>(), " ");
+    rows.push_back({cell(zygote, "name"), cell(zygote, "state"), cell(zygote, "parent"),
+                    zygote["added"] == true ? "added" : "config",
+                    preload.empty() ? "-" : printable(preload, 80)});
+  }
+  return format_table(rows);
+}
+
+// A stranger's code wrote it, and it is bound for a terminal.
+std::string preload_output(const Json& holder) {
+  std::string output = printable_lines(holder.value("output", ""));
+  return output.empty() || output.ends_with('\n') ? output : output + '\n';
+}
+
+std::string describe_last_start(const Json& zygote) {
+  std::string text;
+  if (zygote.contains("failure")) {
+    text += fmt::format("\nfailure: {}\n", printable(cell(zygote, "failure"), kWhole));
+  }
+  if (std::string output = preload_output(zygote); !output.empty()) text += "\noutput:\n" + output;
+  return text;
+}
+
+flags::Flag owner_flag(std::optional<TenantName>& into) {
+  return {"tenant", "NAME", "the zygote's owner; a peer of just one tenant need not say",
+          [&into](std::string_view text) {
+            return TenantName::parse(text).map([&](TenantName name) { into = std::move(name); });
+          }};
+}
+
 }  // namespace
 
 Result<Json> ask(const std::optional<std::string>& socket, const protocol::Operation& operation) {
@@ -152,13 +185,89 @@ Result<int> kill_command(flags::Arguments arguments) {
 
 Result<int> remove_tenant_command(flags::Arguments arguments) {
   std::optional<std::string> socket;
-  flags::Command command{.usage = "remove-tenant NAME",
-                         .summary = "Deletes a tenant's files for good, and retires its uid.",
-                         .flags = {socket_flag(socket)},
-                         .fewest_operands = 1,
-                         .most_operands = 1};
+  flags::Command command{
+      .usage = "remove-tenant NAME",
+      .summary = "Deletes a tenant's files and added zygotes for good, and retires its uid.",
+      .flags = {socket_flag(socket)},
+      .fewest_operands = 1,
+      .most_operands = 1};
   TenantName name = TRY(TenantName::parse(TRY(command.parse(arguments))[0]));
   TRY(ask(socket, protocol::RemoveTenant{name}));
+  return 0;
+}
+
+Result<int> add_zygote_command(flags::Arguments arguments) {
+  std::optional<std::string> socket;
+  protocol::AddZygote request;
+  flags::Command command{
+      .usage = "add-zygote [FLAG...] --parent ZYGOTE NAME [PRELOAD...]",
+      .summary =
+          "Gives a tenant a confined zygote of its own, or replaces the one of that name, and "
+          "waits "
+          "until it has preloaded. Each PRELOAD is a module's name, or an absolute path as the "
+          "tenant's jobs see it. What they print goes to stderr.",
+      .flags = {owner_flag(request.tenant),
+                flags::text("parent", "ZYGOTE", "the config's zygote to fork it from",
+                            request.parent),
+                socket_flag(socket)},
+      .fewest_operands = 1,
+      .most_operands = flags::Command::kAnyNumber,
+      .examples =
+          "  brood add-zygote --tenant user-1 --parent py app /storage/app.py\n"
+          "  brood run --tenant user-1 --zygote app -- -c 'import app'\n"};
+  std::vector<std::string> operands = TRY(command.parse(arguments));
+  for (const std::string& operand : operands) {
+    if (operand.starts_with('-')) return fail("'{}': put flags before NAME", printable(operand));
+  }
+  if (request.parent.empty()) return fail("--parent is missing: name the zygote to fork it from");
+  request.name = operands[0];
+  request.preload.assign(operands.begin() + 1, operands.end());
+  TRY(write_all(STDERR_FILENO, preload_output(TRY(ask(socket, request)))));
+  return 0;
+}
+
+Result<int> remove_zygote_command(flags::Arguments arguments) {
+  std::optional<std::string> socket;
+  protocol::RemoveZygote request;
+  flags::Command command{
+      .usage = "remove-zygote [FLAG...] NAME",
+      .summary = "Removes a zygote that add-zygote made. Its tenant's files stay.",
+      .flags = {owner_flag(request.tenant), socket_flag(socket)},
+      .fewest_operands = 1,
+      .most_operands = 1};
+  request.name = TRY(command.parse(arguments))[0];
+  TRY(ask(socket, request));
+  return 0;
+}
+
+Result<int> zygotes_command(flags::Arguments arguments) {
+  std::optional<std::string> socket;
+  bool json = false;
+  protocol::ListZygotes request;
+  flags::Command command{.usage = "zygotes [FLAG...] [NAME]",
+                         .summary =
+                             "Lists the zygotes that a tenant owns. With NAME, shows that one, why "
+                             "it failed if it did, "
+                             "and what its preloads printed.",
+                         .flags = {owner_flag(request.tenant), socket_flag(socket),
+                                   flags::toggle("json", "print the daemon's reply", json)},
+                         .most_operands = 1,
+                         .examples = "  brood zygotes --tenant user-1 app\n"};
+  std::vector<std::string> operands = TRY(command.parse(arguments));
+  Json reply = TRY(ask(socket, request));
+  Json& zygotes = reply["zygotes"];
+  std::string details;
+  if (!operands.empty()) {
+    auto named = std::find_if(zygotes.begin(), zygotes.end(), [&](const Json& zygote) {
+      return cell(zygote, "name") == operands[0];
+    });
+    if (named == zygotes.end())
+      return fail("the tenant owns no zygote '{}'", printable(operands[0]));
+    details = describe_last_start(*named);
+    zygotes = Json::array({*named});
+  }
+  TRY(write_all(STDOUT_FILENO,
+                json ? json_text(reply) + '\n' : describe_zygotes(zygotes) + details));
   return 0;
 }
 

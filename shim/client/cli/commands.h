@@ -14,6 +14,9 @@ Result<int> kill_command(flags::Arguments arguments);
 Result<int> metrics_command(flags::Arguments arguments);
 Result<int> tenants_command(flags::Arguments arguments);
 Result<int> remove_tenant_command(flags::Arguments arguments);
+Result<int> zygotes_command(flags::Arguments arguments);
+Result<int> add_zygote_command(flags::Arguments arguments);
+Result<int> remove_zygote_command(flags::Arguments arguments);
 
 Result<int> reload_command(flags::Arguments arguments);
 Result<int> getprop_command(flags::Arguments arguments);

@@ -47,6 +47,11 @@ int amend(std::initializer_list<const void*> needed, Change change) {
   return guarded(-1, needed, [&] { return change(), 0; });
 }
 
+std::optional<std::string> unless_null(const char* text) {
+  if (text == nullptr) return std::nullopt;
+  return text;
+}
+
 }  // namespace
 
 const char* brood_error() { return last_error; }
@@ -101,6 +106,33 @@ int brood_request_stdio(brood_request* request, int in, int out, int err) {
 
 int64_t brood_start(brood_client* client, const brood_request* request) {
   return guarded<int64_t>(-1, {client, request}, [&] { return client->start(*request); });
+}
+
+int64_t brood_add_zygote(brood_client* client, const char* tenant, const char* name,
+                         const char* parent, const char* const* preload) {
+  return guarded<int64_t>(-1, {client, name, parent, preload}, [&] {
+    brood::libbrood::TenantRequest request{"add-zygote", unless_null(tenant), name, parent};
+    for (; *preload != nullptr; ++preload) request.preload.emplace_back(*preload);
+    return client->ask(request);
+  });
+}
+
+int64_t brood_remove_zygote(brood_client* client, const char* tenant, const char* name) {
+  return guarded<int64_t>(-1, {client, name}, [&] {
+    return client->ask({"remove-zygote", unless_null(tenant), name});
+  });
+}
+
+int64_t brood_list_zygotes(brood_client* client, const char* tenant) {
+  return guarded<int64_t>(-1, {client}, [&] {
+    return client->ask({"zygotes", unless_null(tenant)});
+  });
+}
+
+int64_t brood_remove_tenant(brood_client* client, const char* tenant) {
+  return guarded<int64_t>(-1, {client, tenant}, [&] {
+    return client->ask({"remove-tenant", tenant});
+  });
 }
 
 int brood_signal(brood_client* client, int64_t job, int signal) {

@@ -55,6 +55,39 @@ void point_at_text(Outcome& outcome) {
   outcome.out_size = outcome.out_bytes.size();
   outcome.err = outcome.err_bytes.c_str();
   outcome.err_size = outcome.err_bytes.size();
+  for (const OwnedZygote& zygote : outcome.zygote_list) outcome.zygote_array.push_back(&zygote);
+  outcome.zygote_array.push_back(nullptr);
+  outcome.zygotes = outcome.zygote_array.data();
+}
+
+void parse_zygote(const Json& entry, OwnedZygote& zygote) {
+  auto keep = [&](std::string kept) { return zygote.texts.emplace_back(std::move(kept)).c_str(); };
+  zygote.name = keep(text(entry, "name"));
+  zygote.parent = keep(text(entry, "parent"));
+  zygote.state = keep(text(entry, "state"));
+  zygote.failure = keep(text(entry, "failure"));
+  zygote.output = keep(text(entry, "output"));
+  zygote.added = entry.contains("added") && entry["added"] == true;
+  if (entry.contains("preload")) {
+    for (const Json& item : entry["preload"]) {
+      if (item.is_string()) zygote.preload_array.push_back(keep(item.get<std::string>()));
+    }
+  }
+  zygote.preload_array.push_back(nullptr);
+  zygote.preload = zygote.preload_array.data();
+}
+
+std::unique_ptr<Outcome> parse_answer(const Json& reply) {
+  auto outcome = std::make_unique<Outcome>();
+  outcome->verdict = BROOD_OK;
+  outcome->verdict_text = kVerdicts[BROOD_OK];
+  outcome->err_bytes = text(reply, "output");
+  if (reply.contains("zygotes")) {
+    for (const Json& entry : reply["zygotes"])
+      parse_zygote(entry, outcome->zygote_list.emplace_back());
+  }
+  point_at_text(*outcome);
+  return outcome;
 }
 
 Result<std::unique_ptr<Outcome>> parse_finished(const Json& reply) {
@@ -95,6 +128,15 @@ std::string run_line(const brood_request& request, int64_t tag) {
   return json_text(line) + '\n';
 }
 
+std::string tenant_line(const TenantRequest& request, int64_t tag) {
+  Json line = {{"op", request.op}, {"tag", tag}};
+  if (request.tenant) line["tenant"] = encode(*request.tenant);
+  if (request.name) line["name"] = encode(*request.name);
+  if (request.parent) line["parent"] = encode(*request.parent);
+  if (!request.preload.empty()) line["preload"] = encode_each(request.preload);
+  return json_text(line) + '\n';
+}
+
 std::string kill_line(int64_t tag, int signal) {
   return json_text({{"op", "kill"}, {"tag", tag}, {"signal", signal}}) + '\n';
 }
@@ -109,6 +151,9 @@ Result<Reply> parse_reply(std::string_view line) {
   } else if (event == "finished") {
     reply.kind = Reply::kFinished;
     reply.outcome = TRY(parse_finished(members));
+  } else if (event == "done" || event == "zygotes") {
+    reply.kind = Reply::kAnswered;
+    reply.outcome = parse_answer(members);
   } else if (event == "error") {
     reply.kind = Reply::kError;
     reply.outcome = failed_outcome(members["busy"] == true ? BROOD_BUSY : BROOD_REFUSED,

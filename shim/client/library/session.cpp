@@ -48,8 +48,22 @@ Result<int64_t> Session::start(const brood_request& request) {
     if (fd == -1) fd = null.get();
     TRY(check(fcntl(fd, F_GETFD), "stdio: descriptor {}", fd));
   }
+  return post(job, Awaited::kStart, line, fds);
+}
 
-  unfinished_[job] = false;
+Result<int64_t> Session::ask(const TenantRequest& request) {
+  if (!socket_) return Failure(Error{lost_because_, ENOTCONN});
+  int64_t number = ++last_job_;
+  std::string line = tenant_line(request, number);
+  if (line.size() > protocol::kMaxRequestBytes) {
+    return fail_code(EMSGSIZE, "the request is over {} bytes", protocol::kMaxRequestBytes);
+  }
+  return post(number, Awaited::kAnswer, line);
+}
+
+int64_t Session::post(int64_t job, Awaited awaited, std::string_view line,
+                      std::span<const int> fds) {
+  unfinished_[job] = awaited;
   bool is_long = line.size() > kShortLineBytes;
   if (is_long) unread_long_.push_back(job);
   Result<> sent = send(line, fds);
@@ -62,7 +76,10 @@ Result<int64_t> Session::start(const brood_request& request) {
 
 Result<> Session::signal(int64_t job, int number) {
   if (number < 1 || number >= NSIG) return fail_code(EINVAL, "signal {}", number);
-  if (unfinished_.contains(job)) return send(kill_line(job, number));
+  if (auto found = unfinished_.find(job); found != unfinished_.end()) {
+    if (found->second != Awaited::kAnswer) return send(kill_line(job, number));
+    return Failure(Error{fmt::format("request {} is not a job", job), EINVAL});
+  }
   if (job != BROOD_ANY_JOB && find_outcome(job) != outcomes_.end()) return {};
   return Failure(Error{fmt::format("there is no job {}", job), ESRCH});
 }
@@ -135,9 +152,12 @@ void Session::handle(Reply reply) {
   }
   auto job = unfinished_.find(reply.tag);
   if (job == unfinished_.end()) return;
-  if (reply.kind == Reply::kStarted) job->second = true;
-  // Once a job has begun, an error can only be about a signal that came too late.
-  if (reply.kind == Reply::kFinished || (reply.kind == Reply::kError && !job->second)) {
+  Awaited& awaited = job->second;
+  if (reply.kind == Reply::kStarted) awaited = Awaited::kVerdict;
+  // A job's `done` is about a signal, and once it has begun, so is its error.
+  if (reply.kind == Reply::kFinished ||
+      (reply.kind == Reply::kAnswered && awaited == Awaited::kAnswer) ||
+      (reply.kind == Reply::kError && awaited != Awaited::kVerdict)) {
     finish(reply.tag, std::move(reply.outcome));
   }
 }
@@ -155,7 +175,8 @@ void Session::lose_connection(const std::string& cause) {
   socket_.reset();
   lost_because_ = turned_away_ ? turned_away_->message_text : cause;
   while (!unfinished_.empty()) {
-    auto [job, has_begun] = *unfinished_.begin();
+    auto [job, awaited] = *unfinished_.begin();
+    bool has_begun = awaited == Awaited::kVerdict;
     brood_verdict verdict = turned_away_ && !has_begun ? turned_away_->verdict : BROOD_ERROR;
     finish(job, failed_outcome(verdict, lost_because_));
   }

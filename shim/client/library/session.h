@@ -15,6 +15,8 @@ class Session {
   Result<> connect(const std::string& path);
 
   Result<int64_t> start(const brood_request& request);
+  // Gives a number, and later an outcome, as if the request were a job.
+  Result<int64_t> ask(const TenantRequest& request);
   Result<> signal(int64_t job, int number);
   // Null if the time passes.
   Result<std::unique_ptr<Outcome>> wait(int64_t job, int timeout_ms);
@@ -22,7 +24,9 @@ class Session {
 
  private:
   using Outcomes = std::deque<std::unique_ptr<Outcome>>;
+  enum class Awaited : uint8_t { kStart, kVerdict, kAnswer };
 
+  int64_t post(int64_t job, Awaited awaited, std::string_view line, std::span<const int> fds = {});
   Result<> send(std::string_view line, std::span<const int> fds = {});
   // Handles whatever has arrived, without waiting.
   void receive();
@@ -36,8 +40,8 @@ class Session {
   Fd poller_;  // over those two
   std::string inbox_;
   int64_t last_job_ = 0;
-  std::map<int64_t, bool> unfinished_;  // and whether each has begun
-  std::deque<int64_t> unread_long_;     // see start()
+  std::map<int64_t, Awaited> unfinished_;
+  std::deque<int64_t> unread_long_;  // see post()
   Outcomes outcomes_;
   std::unique_ptr<Outcome> turned_away_;  // the daemon's reason for refusing this client
   std::string lost_because_;

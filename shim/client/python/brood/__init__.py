@@ -13,6 +13,14 @@ from ._outcome import BroodError, Busy, CompletedJob, JobFailed, JobTimeout, Ref
 from ._results import BadResult, RemoteError
 from ._run import run, run_async
 from ._shipping import Remote
+from ._tenants import (
+    OwnedZygote,
+    add_zygote,
+    add_zygote_async,
+    remove_tenant,
+    remove_zygote,
+    zygotes,
+)
 
 __all__ = [
     "DEVNULL",
@@ -25,9 +33,15 @@ __all__ = [
     "Executor",
     "JobFailed",
     "JobTimeout",
+    "OwnedZygote",
     "Refused",
     "Remote",
     "RemoteError",
+    "add_zygote",
+    "add_zygote_async",
+    "remove_tenant",
+    "remove_zygote",
     "run",
     "run_async",
+    "zygotes",
 ]

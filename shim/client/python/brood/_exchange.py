@@ -1,4 +1,4 @@
-"""One job's connection and pipes. Nothing here waits, so that any event loop can drive it."""
+"""One request's connection and pipes. Its handlers never wait, so any event loop can drive it."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import contextlib
 import json
 import logging
 import os
+import select
 import signal
 import socket
 from subprocess import DEVNULL, PIPE, STDOUT
@@ -37,6 +38,10 @@ def default_socket() -> str:
     return _SYSTEM_SOCKET
 
 
+def find_socket(given: str | os.PathLike[str] | None) -> str:
+    return os.fspath(given or os.environ.get("BROOD_SOCKET") or default_socket())
+
+
 def _connect(connection: socket.socket, path: str) -> None:
     if len(os.fsencode(path)) <= _LONGEST_ADDRESS:
         return connection.connect(path)
@@ -59,6 +64,7 @@ class Exchange:
         self.output: dict[int, bytearray] = {}  # by the job's descriptor
         self._room = most_output
         self._overflowed = False
+        self._is_job = False
         self._started = False
         self._inbox = b""
         self._outbox = bytearray()
@@ -81,6 +87,7 @@ class Exchange:
     def start(
         self, path: str, request: dict[str, Any], stdio: tuple[Stream, ...], input: bytes
     ) -> None:
+        self._is_job = request["op"] == "run"
         self._input = memoryview(input).cast("B")
         for number, stream in enumerate(stdio):
             self._unsent_fds.append(self._open_stream(number, stream))
@@ -90,7 +97,49 @@ class Exchange:
             raise BroodError(f"cannot reach the daemon: {path}: {error.strerror}") from error
         self._socket.setblocking(False)
         self.readers[self._socket.fileno()] = self._receive
-        self._post(json.dumps({"op": "run", "tag": 1, **request}).encode() + b"\n")
+        self._post(json.dumps({"tag": 1, **request}).encode() + b"\n")
+
+    def wait(self) -> dict[str, Any]:
+        while self.reply is None:
+            poller = select.poll()
+            for fd in {*self.readers, *self.writers}:
+                reading = select.POLLIN if fd in self.readers else 0
+                poller.register(fd, reading | (select.POLLOUT if fd in self.writers else 0))
+            for fd, _ in poller.poll():
+                for handlers in (self.writers, self.readers):
+                    if fd in handlers and self.reply is None:
+                        handlers[fd](fd)
+        return self.reply
+
+    async def wait_async(self) -> dict[str, Any]:
+        import asyncio  # slow to import, and most callers never need it
+
+        loop = asyncio.get_running_loop()
+        ready: list[tuple[dict[int, Callable[[int], object]], int]] = []
+        woken = asyncio.Event()
+
+        def on_ready(handlers: dict[int, Callable[[int], object]], fd: int) -> None:
+            ready.append((handlers, fd))
+            woken.set()
+
+        while self.reply is None:
+            for fd in self.readers:
+                loop.add_reader(fd, on_ready, self.readers, fd)
+            for fd in self.writers:
+                loop.add_writer(fd, on_ready, self.writers, fd)
+            try:
+                await woken.wait()
+            finally:  # before any handler closes its descriptor
+                for fd in self.readers:
+                    loop.remove_reader(fd)
+                for fd in self.writers:
+                    loop.remove_writer(fd)
+            woken.clear()
+            while ready:
+                handlers, fd = ready.pop()
+                if fd in handlers and self.reply is None:
+                    handlers[fd](fd)
+        return self.reply
 
     def _own(self, fd: int) -> int:
         self._owned.add(fd)
@@ -190,7 +239,7 @@ class Exchange:
             # Once the job has begun, an error can only be about a signal that came too late.
             if event == "error" and not self._started:
                 raise (Busy if reply.get("busy") else Refused)(reply["message"])
-            if event == "finished":
+            if event == "finished" or not self._is_job:
                 return self._finish(reply)
 
     def _finish(self, reply: dict[str, Any]) -> None:

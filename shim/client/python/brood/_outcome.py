@@ -11,7 +11,7 @@ class BroodError(subprocess.SubprocessError):
 
 
 class Refused(BroodError):
-    """The job never ran."""
+    """The job never ran, or a request about a tenant failed."""
 
 
 class Busy(Refused):

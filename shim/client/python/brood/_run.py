@@ -6,11 +6,10 @@ import base64
 import locale
 import math
 import os
-import select
 from subprocess import DEVNULL, PIPE
 from typing import TYPE_CHECKING, Any, Callable, Mapping, Sequence, TypeVar, Union
 
-from ._exchange import Exchange, Stream, default_socket
+from ._exchange import Exchange, Stream, find_socket
 from ._outcome import BroodError, CompletedJob, JobTimeout
 
 if TYPE_CHECKING:
@@ -26,7 +25,7 @@ _Returned = TypeVar("_Returned")
 _MOST_OUTPUT = 64 << 20
 
 
-def _word(word: Word) -> object:
+def encode_word(word: Word) -> object:
     data = os.fsencode(word)
     try:
         return data.decode()
@@ -40,8 +39,8 @@ def _option(name: str, value: Option) -> object:
             return f"{max(math.ceil(value * 1000), 1)}ms"
         return f"{value:o}" if name == "umask" else value
     if isinstance(value, (str, bytes, os.PathLike)):
-        return _word(value)
-    return None if value is None else [_word(item) for item in value]
+        return encode_word(value)
+    return None if value is None else [encode_word(item) for item in value]
 
 
 class _Job:
@@ -74,7 +73,7 @@ class _Job:
         if capture_output and (stdout is not None or stderr is not None):
             raise ValueError("give capture_output, or stdout and stderr, not both")
         self.args, self.timeout, self.check = args, timeout, check
-        self.socket = os.fspath(socket or os.environ.get("BROOD_SOCKET") or default_socket())
+        self.socket = find_socket(socket)
         self.is_text = bool(text or encoding or errors)
         self.encoding = encoding or locale.getpreferredencoding(False)
         self.errors = errors
@@ -100,9 +99,10 @@ class _Job:
         options["timeout"] = timeout
         self.most_output = _MOST_OUTPUT if options.get("output") is None else None
         self.request = {
+            "op": "run",
             "zygote": zygote,
             "tenant": tenant,
-            "argv": [_word(word) for word in argv],
+            "argv": [encode_word(word) for word in argv],
             "options": {name: _option(name, value) for name, value in options.items()},
         }
 
@@ -149,49 +149,15 @@ def run(*args: Any, **keywords: Any) -> CompletedJob[Any]:
     job = _Job(*args, **keywords)
     with Exchange(job.most_output) as exchange:
         exchange.start(job.socket, job.request, job.stdio, job.input)
-        while exchange.reply is None:
-            poller = select.poll()
-            for fd in {*exchange.readers, *exchange.writers}:
-                reading = select.POLLIN if fd in exchange.readers else 0
-                poller.register(fd, reading | (select.POLLOUT if fd in exchange.writers else 0))
-            for fd, _ in poller.poll():
-                for handlers in (exchange.writers, exchange.readers):
-                    if fd in handlers and exchange.reply is None:
-                        handlers[fd](fd)
-    return job.conclude(exchange.reply, exchange.output)
+        reply = exchange.wait()
+    return job.conclude(reply, exchange.output)
 
 
 @_with_parameters_of(_Job)
 async def run_async(*args: Any, **keywords: Any) -> CompletedJob[Any]:
     """run() for asyncio. It uses no thread. Cancelling the task cancels the job."""
-    import asyncio  # slow to import, and most callers never need it
-
     job = _Job(*args, **keywords)
-    loop = asyncio.get_running_loop()
-    ready: list[tuple[dict[int, Callable[[int], object]], int]] = []
-    woken = asyncio.Event()
-
-    def on_ready(handlers: dict[int, Callable[[int], object]], fd: int) -> None:
-        ready.append((handlers, fd))
-        woken.set()
-
     with Exchange(job.most_output) as exchange:
         exchange.start(job.socket, job.request, job.stdio, job.input)
-        while exchange.reply is None:
-            for fd in exchange.readers:
-                loop.add_reader(fd, on_ready, exchange.readers, fd)
-            for fd in exchange.writers:
-                loop.add_writer(fd, on_ready, exchange.writers, fd)
-            try:
-                await woken.wait()
-            finally:  # before any handler closes its descriptor
-                for fd in exchange.readers:
-                    loop.remove_reader(fd)
-                for fd in exchange.writers:
-                    loop.remove_writer(fd)
-            woken.clear()
-            while ready:
-                handlers, fd = ready.pop()
-                if fd in handlers and exchange.reply is None:
-                    handlers[fd](fd)
-    return job.conclude(exchange.reply, exchange.output)
+        reply = await exchange.wait_async()
+    return job.conclude(reply, exchange.output)

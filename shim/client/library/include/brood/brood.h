@@ -42,6 +42,17 @@ enum brood_verdict {
   BROOD_BUSY = 11     /* The job never ran, and the same request may pass later. */
 };
 
+/* A zygote that a tenant owns. Later releases may add members at the end. No string is null. */
+struct brood_owned_zygote {
+  const char* name;
+  const char* parent;
+  const char* const* preload; /* ends in null */
+  int added;                  /* by brood_add_zygote, and not by the daemon's config */
+  const char* state;
+  const char* failure; /* why its last start failed */
+  const char* output;  /* what its last preload printed, escaped for a terminal */
+};
+
 /* How a job ended. Only the library makes these, and later releases may add members at the end.
  * No string is null: one that does not apply is empty. */
 struct brood_result {
@@ -65,6 +76,8 @@ struct brood_result {
   size_t err_size;
   int preloaded;           /* whether it kept what its zygote had loaded */
   const char* cold_reason; /* if it did not, why */
+  /* From brood_list_zygotes. It is never null, and ends in null. */
+  const struct brood_owned_zygote* const* zygotes;
 };
 
 /* Why this thread's last failed call failed. */
@@ -93,8 +106,23 @@ int brood_request_stdio(struct brood_request* request, int in, int out, int err)
  * Each number yields exactly one result, also if the daemon refuses the job or goes away. */
 int64_t brood_start(struct brood_client* client, const struct brood_request* request);
 
+/* These four send a request about a tenant, and return a number as brood_start does. Its result is
+ * BROOD_OK, or BROOD_REFUSED, BROOD_BUSY or BROOD_ERROR with a message. Where a peer has just one
+ * tenant, `tenant` may be null for the first three.
+ *
+ * brood_add_zygote gives the tenant a confined zygote, forked from `parent`, or replaces the one of
+ * that name. `preload` ends in null, and holds modules' names and absolute paths as the tenant's
+ * jobs see them. The result comes once they are loaded, with what they printed in `err`. */
+int64_t brood_add_zygote(struct brood_client* client, const char* tenant, const char* name,
+                         const char* parent, const char* const* preload);
+int64_t brood_remove_zygote(struct brood_client* client, const char* tenant, const char* name);
+int64_t brood_list_zygotes(struct brood_client* client, const char* tenant);
+/* Deletes the tenant's files and added zygotes for good. */
+int64_t brood_remove_tenant(struct brood_client* client, const char* tenant);
+
 /* Signals a job's first process. A job that has not begun yet is cancelled instead, and one that
- * has ended is left alone. Fails with ESRCH once the job's result has been taken. */
+ * has ended is left alone. Fails with ESRCH once the job's result has been taken, and with EINVAL
+ * for a request about a tenant that is under way. */
 int brood_signal(struct brood_client* client, int64_t job, int signal);
 
 #define BROOD_ANY_JOB 0

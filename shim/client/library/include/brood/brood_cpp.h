@@ -48,14 +48,22 @@ inline const char* whole(const std::string& text) {
   return text.c_str();
 }
 
+inline const char* whole_or_null(const std::optional<std::string>& text) {
+  return text ? whole(*text) : nullptr;
+}
+
+inline std::vector<const char*> c_array(const std::vector<std::string>& texts) {
+  std::vector<const char*> array(texts.size() + 1);
+  std::transform(texts.begin(), texts.end(), array.begin(), whole);
+  return array;
+}
+
 }  // namespace detail
 
 class Request {
  public:
   explicit Request(const std::vector<std::string>& argv) {
-    std::vector<const char*> words(argv.size() + 1);
-    std::transform(argv.begin(), argv.end(), words.begin(), detail::whole);
-    request_.reset(detail::checked(brood_request_new(words.data())));
+    request_.reset(detail::checked(brood_request_new(detail::c_array(argv).data())));
   }
   explicit Request(std::initializer_list<std::string> argv)
       : Request(std::vector<std::string>(argv)) {}
@@ -99,6 +107,16 @@ class Result {
   std::unique_ptr<brood_result, detail::Free<brood_result_free>> result_;
 };
 
+struct OwnedZygote {
+  std::string name;
+  std::string parent;
+  std::vector<std::string> preload;
+  bool added = false;
+  std::string state;
+  std::string failure;
+  std::string output;
+};
+
 // Destroying it cancels its jobs.
 class Client {
  public:
@@ -131,10 +149,44 @@ class Client {
 
   Result run(const Request& request) { return wait(start(request)); }
 
+  // These four wait for the daemon's answer, and throw if it refuses.
+  // Returns what the preloads printed.
+  std::string add_zygote(const std::optional<std::string>& tenant, const std::string& name,
+                         const std::string& parent, const std::vector<std::string>& preload) {
+    Result added =
+        answer(brood_add_zygote(get(), detail::whole_or_null(tenant), detail::whole(name),
+                                detail::whole(parent), detail::c_array(preload).data()));
+    return std::string(added.err());
+  }
+  void remove_zygote(const std::optional<std::string>& tenant, const std::string& name) {
+    answer(brood_remove_zygote(get(), detail::whole_or_null(tenant), detail::whole(name)));
+  }
+  std::vector<OwnedZygote> zygotes(const std::optional<std::string>& tenant) {
+    Result listed = answer(brood_list_zygotes(get(), detail::whole_or_null(tenant)));
+    std::vector<OwnedZygote> all;
+    for (const auto* next = listed->zygotes; *next != nullptr; ++next) {
+      const brood_owned_zygote& one = **next;
+      all.push_back({one.name, one.parent, {}, one.added != 0, one.state, one.failure, one.output});
+      for (const auto* entry = one.preload; *entry != nullptr; ++entry) {
+        all.back().preload.emplace_back(*entry);
+      }
+    }
+    return all;
+  }
+  void remove_tenant(const std::string& tenant) {
+    answer(brood_remove_tenant(get(), detail::whole(tenant)));
+  }
+
   int fd() const { return brood_fd(get()); }
   brood_client* get() const { return client_.get(); }
 
  private:
+  Result answer(int64_t request) {
+    Result result = wait(detail::checked(request));
+    if (result->verdict != BROOD_OK) throw std::runtime_error(result->message);
+    return result;
+  }
+
   std::unique_ptr<brood_client, detail::Free<brood_disconnect>> client_;
 };
 
