@@ -28,7 +28,8 @@ Result<> send_packet(int socket, wire::Writer& writer, const SendCall& call) {
   return {};
 }
 
-Result<bool> receive_packet(int socket, const std::function<void(wire::Reader&)>& read) {
+Result<bool> receive_packet(int socket, size_t most_bytes,
+                            const std::function<void(wire::Reader&)>& read) {
   char buffer[kPacketBytes];
   std::vector<Fd> fds;
   std::string_view bytes(buffer, TRY(receive_with_fds(socket, buffer, fds)));
@@ -36,8 +37,10 @@ Result<bool> receive_packet(int socket, const std::function<void(wire::Reader&)>
 
   std::string spilled;
   if (bytes == kSpilled && !fds.empty()) {
+    // Reading anything but a memfd could wait.
+    TRY(check(fcntl(fds.back().get(), F_GET_SEALS), "read a long message"));
     TRY(check(lseek(fds.back().get(), 0, SEEK_SET), "rewind a memfd"));
-    bytes = spilled = TRY(read_all(fds.back().get()));
+    bytes = spilled = TRY(context(read_all(fds.back().get(), most_bytes), "read a long message"));
     fds.pop_back();
   }
   wire::Reader reader(bytes, std::move(fds));

@@ -4,6 +4,7 @@
 #include <functional>
 #include <optional>
 
+#include "base/files.h"
 #include "base/sockets.h"
 #include "base/wire.h"
 
@@ -12,7 +13,8 @@ namespace brood {
 namespace detail {
 Result<> send_packet(int socket, wire::Writer& writer, const SendCall& call);
 // Returns false, without calling `read`, if the other end is closed.
-Result<bool> receive_packet(int socket, const std::function<void(wire::Reader&)>& read);
+Result<bool> receive_packet(int socket, size_t most_bytes,
+                            const std::function<void(wire::Reader&)>& read);
 }  // namespace detail
 
 template <class M, class... Messages>
@@ -41,9 +43,10 @@ class Channel {
   }
 
   // Empty once the other end is closed.
-  Result<std::optional<In>> receive() const {
+  Result<std::optional<In>> receive(size_t most_bytes = kMaxFileBytes) const {
     std::optional<In> message;
-    TRY(detail::receive_packet(fd(), [&](wire::Reader& reader) { reader.get(message.emplace()); }));
+    TRY(detail::receive_packet(fd(), most_bytes,
+                               [&](wire::Reader& reader) { reader.get(message.emplace()); }));
     return message;
   }
 

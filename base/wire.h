@@ -1,5 +1,6 @@
 // The byte form of messages between Brood's own processes. Both ends come from one build, so there
-// is no versioning. A message is a struct that lists its members with WIRE_MEMBERS.
+// is no versioning. An owned zygote may send anything, so the Reader trusts no byte. A message is a
+// struct that lists its members with WIRE_MEMBERS.
 #pragma once
 
 #include <array>
@@ -91,6 +92,7 @@ class Reader {
     value.read_from(*this);
   }
   void get_each(auto&... values) { (get(values), ...); }
+  void get(bool& flag) { flag = next<uint8_t>() != 0; }
   void get(std::string& text) { text = take(next<uint32_t>()); }
   void get(Fd& fd) {
     if (next<uint8_t>() == 0) return;

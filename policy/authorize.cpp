@@ -98,8 +98,12 @@ Result<Description> authorize(const Peer& peer, const ZygoteConfig& zygote,
     return fail("capabilities: no request may ask for them; grant them in a zygote section");
   }
   if (!peer.is_operator) {
-    if (tenant != nullptr && !tenant->zygotes.empty() && !contains(tenant->zygotes, zygote.name)) {
-      return fail("zygote: '{}' is refused: this tenant may use {}", zygote.name,
+    // A tenant may use the zygotes that it owns, but may add one only to a parent that it may use.
+    const std::string& name = zygote.is_added ? zygote.parent : zygote.name;
+    bool is_listed =
+        tenant == nullptr || tenant->zygotes.empty() || contains(tenant->zygotes, name);
+    if (!is_listed && (!zygote.owner || zygote.is_added)) {
+      return fail("zygote: '{}' is refused: this tenant may use {}", name,
                   join(tenant->zygotes, ", "));
     }
     for (const Option& option : all_options()) {

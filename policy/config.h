@@ -43,6 +43,12 @@ struct ZygoteConfig {
   Supervision supervision;
   // What the services and zygotes that descend from it may be granted.
   Capabilities for_descendants;
+
+  // With an owner it is confined, and serves only that tenant.
+  std::optional<TenantName> owner;
+  bool is_added = false;  // by a request, so that its entries are the owner's words
+  std::optional<Duration> preload_timeout;
+  std::optional<Duration> idle_timeout;
 };
 
 // The names that a section `tenant PREFIX*` decides on.

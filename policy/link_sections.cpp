@@ -6,6 +6,7 @@
 #include "base/text.h"
 #include "policy/android_only.h"
 #include "policy/options.h"
+#include "policy/ownership.h"
 #include "policy/sections.h"
 
 namespace brood::rc {
@@ -83,6 +84,9 @@ Result<> link_service(Config& config, const ServiceConfig& service) {
   }
   if (service.zygote.empty()) return {};
   TRY(check_zygote_exists(config, service.zygote));
+  if (config.find_zygote(service.zygote)->owner) {
+    return fail("zygote {} has an owner, and forks only that tenant's jobs", service.zygote);
+  }
   std::string user = service.options.user.value_or("root");
   Capabilities usual{user == "root" || user == "0" ? ~0ULL : 0};
   reserve_capabilities(config, service.zygote, service.options.capabilities.value_or(usual));
@@ -206,6 +210,7 @@ Result<> link_sections(Config& config) {
   }
   TRY(link_zygotes(config));
   for (const ZygoteConfig& zygote : config.zygotes) {
+    TRY(context(check_ownership(config, zygote), "{}: zygote {}", zygote.where.str(), zygote.name));
     reserve_capabilities(config, zygote.parent,
                          zygote.options.capabilities.value_or(Capabilities{}));
   }

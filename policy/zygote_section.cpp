@@ -93,6 +93,18 @@ Result<> parse_parent(ZygoteConfig& zygote, const Setting& setting) {
   return {};
 }
 
+Result<> parse_owner(ZygoteConfig& zygote, const Setting& setting) {
+  zygote.owner = TRY(TenantName::parse(join(setting.words, " ")));
+  return {};
+}
+
+template <auto kMember>
+Result<> parse_timeout(ZygoteConfig& zygote, const Setting& setting) {
+  zygote.*kMember = TRY(parse_duration(join(setting.words, " ")));
+  if (zygote.*kMember == Duration{}) return fail("it must be more than zero");
+  return {};
+}
+
 constexpr Keyword<ZygoteConfig> kZygoteKeywords[] = {
     {"preload", parse_preload},
     {"preload-list", parse_preload_list},
@@ -102,6 +114,9 @@ constexpr Keyword<ZygoteConfig> kZygoteKeywords[] = {
     {"leave-threads", set_flag<ZygoteConfig, &ZygoteConfig::leaves_threads>, Takes::kNothing},
     {"abi", parse_abi},
     {"parent", parse_parent},
+    {"owner", parse_owner},
+    {"preload-timeout", parse_timeout<&ZygoteConfig::preload_timeout>},
+    {"idle-timeout", parse_timeout<&ZygoteConfig::idle_timeout>},
 };
 
 Result<> parse_zygote_line(ZygoteConfig& zygote, const Setting& setting) {

@@ -46,6 +46,15 @@ Result<Filter> compile_profile(const std::string& profile, const Target& target)
 // The same for a profile that is parsed already. Errors name the field, starting from `field`.
 Result<Filter> compile_json(const Json& profile, const std::string& field, const Target& target);
 
+// For an owned zygote: `default`, or else `debug`, and joining namespaces. It has no listener.
+Result<Filter> compile_for_zygote(bool may_trace);
+
+// The program to load in place of `above`, in a process that has `below` already. The kernel ranks
+// an errno over a notification, so a job would outlive a call that its own profile ends it for.
+// This program kills in that case.
+std::vector<sock_filter> stack_on(const std::vector<sock_filter>& below,
+                                  const std::vector<sock_filter>& above);
+
 // A filter that notifies for every call, for `brood learn`.
 Filter notify_all();
 

@@ -137,14 +137,13 @@ class Daemon {
                                 [this](Error fatal) { failure_ = std::move(fatal); }});
     reloader_ = std::make_unique<Reloader>(
         *core_, worker,
-        Reloader::Setup{settings_.config_path, tenants_->storage_folder(),
-                        supervisor_->properties(), zygotes_,
+        Reloader::Setup{settings_.config_path, *tenants_, supervisor_->properties(), zygotes_,
                         [this](Generation& next) { return swap_in(next); }});
     return {};
   }
 
   void boot(CheckedConfig checked) {
-    Generation::Setup setup{tenants_->storage_folder(), one_shot_,
+    Generation::Setup setup{*tenants_, one_shot_,
                             [this](const Result<>& outcome) { on_zygotes_up(outcome); }};
     first_ = std::make_unique<Generation>(*core_, std::move(checked), std::move(setup));
     zygotes_ = std::move(first_->zygotes);
@@ -180,11 +179,15 @@ class Daemon {
     }
     config_ = next.checked.config;
     // An old zygote lasts until the last request that holds it has ended.
-    for (auto& [name, zygote] : zygotes_) zygote->pool().retire();
+    for (auto& [name, zygote] : zygotes_) zygote->retire();
     zygotes_.swap(next.zygotes);
     tenants_->reconfigure();
-    server_->reidentify_peers();
+    server_->follow_reload();
     supervisor_->configure(config_, zygotes_);
+    for (auto& [name, zygote] : zygotes_) {
+      bool is_stopped = zygote->state() == pool::ZygoteHandle::State::kStopped;
+      if (zygote->config().owner && !is_stopped) zygote->start();
+    }
     return {};
   }
 

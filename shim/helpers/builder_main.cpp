@@ -1,7 +1,11 @@
-// brood-builder: clones a keeper whenever the daemon asks. Runs with the daemon's privilege.
+// brood-builder: clones a keeper whenever the daemon asks.
 //
-// It exists so that keepers are copies of a tiny process that never saw a request, and so that
-// making namespaces does not hold up the daemon's loop.
+// It runs with the daemon's privilege, and so does each keeper until its sandbox is built. It
+// trusts the daemon, and hears from nobody else. It does not trust a rootfs, or a folder that jobs
+// write to.
+//
+// The daemon could clone keepers itself, with one process fewer. But each would be a copy of memory
+// that holds other tenants' requests, and making namespaces would hold up the daemon's loop.
 
 #include <sys/syscall.h>
 
@@ -15,7 +19,8 @@ namespace {
 
 void fork_keeper(message::NewKeeper order) {
   helpers::DaemonChannel channel(std::move(order.channel));
-  long pid = syscall(SYS_clone, helpers::kCloneFlags, 0, 0, 0, 0);
+  int flags = order.nests ? helpers::kCloneFlags & ~CLONE_NEWPID : helpers::kCloneFlags;
+  long pid = syscall(SYS_clone, flags, 0, 0, 0, 0);
   if (Result<> cloned = check_namespace(pid, "pid"); !cloned) {
     (void)channel.send(message::Failed{cloned.error().message});
   } else if (pid == 0) {

@@ -1,5 +1,5 @@
-// brood-guardian: the guardian of a service that no zygote forks. Starts with the daemon's
-// privilege.
+// brood-guardian: the guardian of a service that no zygote forks. It starts with the daemon's
+// privilege, and keeps only the capability to kill. It trusts the daemon, and not the service.
 
 #include "base/log.h"
 #include "shim/sandbox/messages.h"

@@ -1,5 +1,6 @@
 #include "shim/helpers/keeper.h"
 
+#include <poll.h>
 #include <sched.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
@@ -9,8 +10,10 @@
 #include "base/files.h"
 #include "base/process.h"
 #include "shim/helpers/gateway.h"
+#include "shim/helpers/nested_keeper.h"
 #include "shim/helpers/relay.h"
 #include "shim/sandbox/network.h"
+#include "shim/sandbox/reaping.h"
 
 namespace brood::helpers {
 namespace {
@@ -23,34 +26,24 @@ Result<> make_template(const DaemonChannel& daemon, const message::BuildTemplate
   return daemon.send(message::Built{std::move(handle)});
 }
 
-Result<> make_namespaces(const message::BuildSandbox& order) {
-  TRY(check_namespace(unshare(CLONE_NEWIPC), "ipc"));
-  TRY(check_namespace(unshare(CLONE_NEWUTS), "uts"));
-  TRY(check(sethostname(kHostName.data(), kHostName.size()), "set the host name"));
-  if (order.new_network) {
-    TRY(check_namespace(unshare(CLONE_NEWNET), "net"));
-    TRY(sandbox::bring_up_loopback());
-    if (!order.has_gateway) TRY(sandbox::add_loopback_addresses());
-  } else if (order.network) {
-    TRY(check(setns(order.network.get(), CLONE_NEWNET), "network: join the namespace"));
+// An owned zygote makes each of its jobs this keeper's child, so it has no say in a wait status.
+Result<> report_exits(const DaemonChannel& daemon, int exits) {
+  while (true) {
+    pollfd watched[] = {{daemon.fd(), POLLIN, 0}, {exits, POLLIN, 0}};
+    TRY(check(TEMP_FAILURE_RETRY(poll(watched, std::size(watched), -1)), "poll"));
+    if (watched[0].revents != 0) return {};
+    TRY(sandbox::reap_children(exits,
+                               [&](const message::Exited& exited) { return daemon.send(exited); }));
   }
-  if (!order.root_template) return sandbox::build_root(order.root, order.furnishing);
-  return sandbox::build_root_from_template(order.root_template.get(), order.furnishing);
-}
-
-// Jobs have another uid and cannot see PID 1. This holds also for one that was granted root.
-Result<> give_up_privilege() {
-  TRY(check(prctl(PR_SET_DUMPABLE, 0, 0, 0, 0), "make the keeper undumpable"));
-  TRY(sandbox::forbid_new_privileges());
-  return sandbox::set_capabilities({});
 }
 
 Result<> keep(const DaemonChannel& daemon, message::BuildSandbox& order) {
   TRY(build_sandbox(order));
-  order = {};  // and with it the descriptors
+  bool reports_exits = std::exchange(order, {}).reports_exits;  // which closes its descriptors
+  Fd exits = reports_exits ? TRY(sandbox::watch_children()) : Fd();
   Fd self = TRY(open_pidfd(1));
   TRY(daemon.send(message::Built{std::move(self)}));
-  return daemon.receive().map([](const auto&) {});
+  return exits ? report_exits(daemon, exits.get()) : daemon.receive().map([](const auto&) {});
 }
 
 Result<> follow_order(const DaemonChannel& daemon) {
@@ -63,7 +56,10 @@ Result<> follow_order(const DaemonChannel& daemon) {
           [&](message::BuildSandbox& plan) { return keep(daemon, plan); },
           [&](const message::BuildGateway& plan) { return run_gateway(daemon, plan); },
           [&](message::Relay& plan) { return relay(daemon, plan); },
+          [&](message::BuildNestedSandbox& plan) { return keep_nested(daemon, plan); },
+          [&](message::BuildUserNamespace& plan) { return hold_user_namespace(daemon, plan); },
           [](const message::Drain&) -> Result<> { return fail("a message came out of turn"); },
+          [](const message::Admit&) -> Result<> { return fail("a message came out of turn"); },
       },
       *order);
 }
@@ -79,6 +75,32 @@ Result<> become_keeper() {
   return {};
 }
 
+Result<> make_namespaces(const message::BuildSandbox& order) {
+  TRY(check_namespace(unshare(CLONE_NEWIPC), "ipc"));
+  TRY(check_namespace(unshare(CLONE_NEWUTS), "uts"));
+  TRY(check(sethostname(kHostName.data(), kHostName.size()), "set the host name"));
+  if (order.new_network) {
+    TRY(check_namespace(unshare(CLONE_NEWNET), "net"));
+    TRY(sandbox::bring_up_loopback());
+    if (!order.has_gateway) TRY(sandbox::add_loopback_addresses());
+  } else if (order.network) {
+    TRY(check(setns(order.network.get(), CLONE_NEWNET), "network: join the namespace"));
+  }
+  return {};
+}
+
+Result<> make_root(const message::BuildSandbox& order) {
+  if (!order.root_template) return sandbox::build_root(order.root, order.furnishing);
+  return sandbox::build_root_from_template(order.root_template.get(), order.furnishing);
+}
+
+// Jobs have another uid and cannot see PID 1. This holds also for one that was granted root.
+Result<> give_up_privilege() {
+  TRY(check(prctl(PR_SET_DUMPABLE, 0, 0, 0, 0), "make the keeper undumpable"));
+  TRY(sandbox::forbid_new_privileges());
+  return sandbox::set_capabilities({});
+}
+
 Result<> become_user(const sandbox::Identity& identity) {
   TRY(sandbox::limit_bounding_set({}));
   TRY(sandbox::switch_identity(identity));
@@ -88,6 +110,7 @@ Result<> become_user(const sandbox::Identity& identity) {
 
 Result<> build_sandbox(const message::BuildSandbox& order) {
   TRY(make_namespaces(order));
+  TRY(make_root(order));
   return give_up_privilege();
 }
 

@@ -19,6 +19,11 @@ constexpr int kCloneFlags = CLONE_NEWPID | CLONE_PARENT | SIGCHLD;
 Result<> become_keeper();
 Result<> build_sandbox(const message::BuildSandbox& order);
 
+// The parts of build_sandbox().
+Result<> make_namespaces(const message::BuildSandbox& order);  // all but pid and mount
+Result<> make_root(const message::BuildSandbox& order);
+Result<> give_up_privilege();
+
 // For a gateway or a relay: takes these ids, and gives up every capability.
 Result<> become_user(const sandbox::Identity& identity);
 

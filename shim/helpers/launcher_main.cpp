@@ -1,4 +1,5 @@
-// brood-launcher: becomes a zygote. Starts with the daemon's privilege.
+// brood-launcher: becomes a trusted zygote. It starts with the daemon's privilege, and trusts the
+// daemon and the program that the operator named. An owned zygote never passes through here.
 //
 // A zygote runs under a uid of its own from its first instruction. The capabilities that its spares
 // will need cross the exec as ambient ones, and the zygote library makes them dormant as it loads.

@@ -123,7 +123,10 @@ Result<> Platform::check_config(const Config& config) const {
   for (const ZygoteConfig& zygote : config.zygotes) {
     TRY(context(protections.require(zygote.options), "{}: zygote {}", zygote.where.str(),
                 zygote.name));
-    if (rootless_ && !zygote.parent.empty()) return needs_root(zygote.where, "parent");
+    if (zygote.owner) {
+      TRY(context(check_can_own(), "{}: zygote {}", zygote.where.str(), zygote.name));
+    } else if (rootless_ && !zygote.parent.empty())
+      return needs_root(zygote.where, "parent");
   }
   for (const ServiceConfig& service : config.services) {
     TRY(context(protections.require(service.options), "{}: service {}", service.where.str(),
@@ -143,6 +146,12 @@ Result<> Platform::check_config(const Config& config) const {
     }
   }
   return {};
+}
+
+Result<> Platform::check_can_own() const {
+  if (!protections.lack(kUids)) return {};
+  return fail("an owned zygote needs its owner to have a uid of its own: {}",
+              *protections.lack(kUids));
 }
 
 Result<> Platform::check_identity(const sandbox::Identity& identity) const {

@@ -24,6 +24,8 @@ class Platform {
 
   // Whether the host can give all that the config states. Errors start with "FILE:LINE: ".
   Result<> check_config(const Config& config) const;
+  // Whether a zygote can have an owner here. Nothing can waive that.
+  Result<> check_can_own() const;
   // Whether a job can be given these ids.
   Result<> check_identity(const sandbox::Identity& identity) const;
   // Whether the uid that the state folder has for a tenant is still fit for it.

@@ -1,4 +1,5 @@
 // What the daemon and its own processes say to one another. No job holds any of these channels.
+// What comes from an owned zygote or its spares is hostile: see shim/daemon/pool/scrutiny.h.
 #pragma once
 
 #include <optional>
@@ -20,6 +21,14 @@ struct Failed {
   WIRE_MEMBERS(cause)
 };
 
+// From whoever reaped a process: its zygote, or the keeper of an enclosure.
+struct Exited {
+  pid_t pid = 0;  // in the sender's pid namespace
+  int status = 0;
+  int64_t peak_rss_kib = 0;
+  Duration cpu{};
+};
+
 // ---- A keeper ----
 
 struct BuildTemplate {
@@ -32,9 +41,32 @@ struct BuildSandbox {
   sandbox::RootPlan root;  // where there is no template
   sandbox::FurnishPlan furnishing;
   bool new_network = true;
-  bool has_gateway = false;  // which adds an interface to it
-  Fd network;                // a namespace to join instead; with neither, the host's is kept
-  WIRE_MEMBERS(root_template, root, furnishing, new_network, has_gateway, network)
+  bool has_gateway = false;    // which adds an interface to it
+  Fd network;                  // a namespace to join instead; with neither, the host's is kept
+  bool reports_exits = false;  // of its children, which in an enclosure are the jobs
+  WIRE_MEMBERS(root_template, root, furnishing, new_network, has_gateway, network, reports_exits)
+};
+
+// For a job of an owned zygote. See shim/helpers/nested_keeper.h.
+struct BuildNestedSandbox {
+  BuildSandbox sandbox;
+  Fd enclosure;  // a pidfd of its keeper
+  Fd user_namespace;
+  sandbox::Tenancy tenancy;
+  std::vector<sandbox::PidFile> cgroups;
+  sandbox::CgroupView cgroup_view;
+  WIRE_MEMBERS(sandbox, enclosure, user_namespace, tenancy, cgroups, cgroup_view)
+};
+
+// Has that sandbox's keeper put the spare in its cgroups. The answer is an empty Built.
+struct Admit {
+  pid_t pid = 0;  // in the keeper's pid namespace
+};
+
+// Has the keeper enter a new user namespace, and wait there while the daemon maps its ids.
+struct BuildUserNamespace {
+  uid_t creator = 0;            // whom the kernel charges for what happens in it
+  uint32_t most_sandboxes = 0;  // that may exist in it at once
 };
 
 // Makes this keeper the gateway of another one's sandbox.
@@ -47,8 +79,11 @@ struct BuildGateway {
 };
 
 struct Built {
-  Fd handle;  // the template's mount namespace, or a pidfd of the sandbox's keeper
-  WIRE_MEMBERS(handle)
+  // A template's mount namespace, a pidfd of a sandbox's keeper, or the folder in /proc of the
+  // keeper in a new user namespace.
+  Fd handle;
+  std::vector<sandbox::Namespace> namespaces;  // of a nested sandbox
+  WIRE_MEMBERS(handle, namespaces)
 };
 
 // Makes this keeper the relay, which stands between a job's stdio and the client's descriptors.
@@ -85,14 +120,16 @@ struct Drained {
   bool overflowed = false;
 };
 
-using ToKeeper = std::variant<BuildTemplate, BuildSandbox, BuildGateway, Relay, Drain>;
-using FromKeeper = std::variant<Failed, Built, Drained>;
+using ToKeeper = std::variant<BuildTemplate, BuildSandbox, BuildNestedSandbox, Admit,
+                              BuildUserNamespace, BuildGateway, Relay, Drain>;
+using FromKeeper = std::variant<Failed, Built, Drained, Exited>;
 
 // ---- The builder, which clones keepers ----
 
 struct NewKeeper {
   Fd channel;
-  WIRE_MEMBERS(channel)
+  bool nests = false;  // it is to make its pid namespace itself, inside an enclosure's
+  WIRE_MEMBERS(channel, nests)
 };
 
 struct NewLightKeeper {
@@ -141,8 +178,9 @@ struct Welcome {
   // Those of its jobs, if they are limited. Libraries size their pools as they load.
   std::vector<uint32_t> processors;
   bool leaves_threads = false;
+  bool is_owned = false;
   WIRE_MEMBERS(preloads, needed_paths, command, bounding_set, optional_entries, data, home,
-               processors, leaves_threads)
+               processors, leaves_threads, is_owned)
 };
 
 // For a zygote's program that runs under a wrapper, inside a job, with no daemon to talk to. It is
@@ -156,9 +194,10 @@ struct ColdStart {
 
 struct Fork {
   uint64_t sandbox = 0;
-  Fd keeper;   // a pidfd
-  Fd channel;  // the spare's
-  WIRE_MEMBERS(sandbox, keeper, channel)
+  Fd keeper;                    // a pidfd or, for an owned zygote, the keeper's pid namespace
+  Fd channel;                   // the spare's
+  bool becomes_zygote = false;  // an owned one, which is launched as a job is
+  WIRE_MEMBERS(sandbox, keeper, channel, becomes_zygote)
 };
 
 // Asks for a fork that is no spare: a service's guardian, or a child zygote.
@@ -181,7 +220,7 @@ struct ZygoteForked {
 };
 
 // Sent before that, on the child's own channel, for the reason given at Forked.
-struct ZygoteHandle {
+struct Handle {
   Fd pidfd;
   WIRE_MEMBERS(pidfd)
 };
@@ -231,16 +270,9 @@ struct Forked {
   WIRE_MEMBERS(sandbox, pid)
 };
 
-struct Exited {
-  pid_t pid = 0;
-  int status = 0;
-  int64_t peak_rss_kib = 0;
-  Duration cpu{};
-};
-
 using ToZygote = std::variant<Exec, Welcome, Fork, ForkGuardian, ForkZygote>;
 using FromZygote = std::variant<Failed, Preloading, Preloaded, Unclean, Forked, Exited,
-                                ZygoteForked, ZygoteHandle, Warning, Succeeded>;
+                                ZygoteForked, Handle, Warning, Succeeded>;
 
 // ---- A spare ----
 

@@ -37,10 +37,17 @@ struct LandlockPlan {
   WIRE_MEMBERS(readable, writable)
 };
 
+struct Namespace {
+  Fd handle;
+  int kind = 0;  // CLONE_NEW*
+  WIRE_MEMBERS(handle, kind)
+};
+
 // The part that no request can change, carried out before parking.
 struct Preparation {
-  Fd keeper;           // a pidfd
-  int namespaces = 0;  // the CLONE_NEW* of the keeper's that are still to be joined
+  Fd keeper;                       // a pidfd
+  int namespaces = 0;              // the CLONE_NEW* of the keeper's that are still to be joined
+  std::vector<Namespace> handles;  // in place of both, where the keeper is out of the spare's reach
   bool own_accounts = false;
   Capabilities bounding_set;
   bool no_new_privileges = true;
@@ -48,8 +55,8 @@ struct Preparation {
   std::optional<FilterProgram> filter;  // it must allow the steps of a Launch, bar mounting
   std::vector<PidFile> cgroups;
   CgroupView cgroup_view;
-  WIRE_MEMBERS(keeper, namespaces, own_accounts, bounding_set, no_new_privileges, landlock, filter,
-               cgroups, cgroup_view)
+  WIRE_MEMBERS(keeper, namespaces, handles, own_accounts, bounding_set, no_new_privileges, landlock,
+               filter, cgroups, cgroup_view)
 };
 
 // What makes a sandbox one tenant's. It comes with the request, or ahead of it.
@@ -83,6 +90,7 @@ struct Launch {
   std::string name;
 
   Identity identity;
+  Fd user_namespace;  // of an owned zygote, which has its capabilities only there
   CapabilitySets capabilities;
   std::string seclabel;
   std::string workdir;
@@ -90,8 +98,8 @@ struct Launch {
   bool own_keyring = false;  // the filter may allow keyctl, and the session keyring is the zygote's
 
   WIRE_MEMBERS(argv, executes, env, stdio, stdin_copied, terminal, pid_files, cgroup_view, tenancy,
-               rlimits, priority, ioprio, oom_score_adjust, umask, name, identity, capabilities,
-               seclabel, workdir, filter, own_keyring)
+               rlimits, priority, ioprio, oom_score_adjust, umask, name, identity, user_namespace,
+               capabilities, seclabel, workdir, filter, own_keyring)
 };
 
 }  // namespace brood::sandbox

@@ -171,4 +171,9 @@ Result<> build_root_from_template(int template_namespace, const FurnishPlan& fur
   return furnish(furnishing, TRY(Scratch::make(furnishing)), filesystems, binds);
 }
 
+Result<> mount_own_proc(const FurnishPlan& furnishing) {
+  const RootEntry& proc = furnishing.filesystems.front();
+  return add_entry(TRY(open_root()).get(), proc, TRY(open_source(proc)).get());
+}
+
 }  // namespace brood::sandbox

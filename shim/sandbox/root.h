@@ -62,4 +62,7 @@ Result<> build_template(const RootPlan& plan);
 Result<> build_root(const RootPlan& plan, const FurnishPlan& furnishing);
 Result<> build_root_from_template(int template_namespace, const FurnishPlan& furnishing);
 
+// Covers /proc with that of the caller's pid namespace, in a root that was built outside it.
+Result<> mount_own_proc(const FurnishPlan& furnishing);
+
 }  // namespace brood::sandbox

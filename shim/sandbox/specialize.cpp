@@ -18,6 +18,8 @@
 namespace brood::sandbox {
 namespace {
 
+using Role = Specialization::Role;
+
 // Closes descriptors behind the backs of their owners, which are never destroyed.
 Result<> close_all_but(const Specialization& job, std::vector<int> others) {
   others.insert(others.end(), job.kept_fds.begin(), job.kept_fds.end());
@@ -31,6 +33,10 @@ Result<> close_all_but(const Specialization& job, std::vector<int> others) {
 
 Result<> join_namespaces(Specialization& job) {
   TRY(set_effective(kAllCapabilities));
+  for (const auto& [handle, kind] : job.preparation.handles) {
+    TRY(check(setns(handle.get(), kind), "setns"));
+  }
+  if (job.role == Role::kOwnedJob) return set_capabilities({});  // they were only for that
   if (job.preparation.namespaces == 0) return {};
   TRY(check(setns(job.preparation.keeper.get(), job.preparation.namespaces), "setns"));
   return {};
@@ -52,7 +58,8 @@ Result<> warm_up(Specialization& job) {
     TRY(set_effective(kAllCapabilities));
   }
   // Capabilities and filters belong to a thread, so a second one would stay unconfined.
-  if (unshare(CLONE_THREAD) == 0) return {};
+  // An owned zygote's filter forbids this way to ask, and the daemon looks from outside.
+  if (job.role == Role::kOwnedJob || unshare(CLONE_THREAD) == 0) return {};
   if (errno != EINVAL) return fail_errno("look for threads");
   return fail("a fork handler started a thread in the spare");
 }
@@ -172,7 +179,8 @@ Result<> adopt_arguments(Specialization& job) {
   const Launch& launch = job.launch;
   if (launch.umask) umask(*launch.umask);
   if (!launch.name.empty()) TRY(check(prctl(PR_SET_NAME, launch.name.c_str()), "set the name"));
-  if (!job.image) return {};
+  // A fork that becomes a zygote keeps the environment that its libraries were loaded with.
+  if (!job.image || (job.role == Role::kOwnedZygote && !launch.executes)) return {};
   job.command.insert(job.command.end(), launch.argv.begin(), launch.argv.end());
   if (!launch.name.empty() && !job.command.empty()) job.command[0] = launch.name;
   if (job.amend_environment && !launch.executes) job.amend_environment(job.launch.env);
@@ -194,7 +202,9 @@ Result<> set_scheduling(Specialization& job) {
       "oom_score_adjust");
 }
 
-Result<> close_descriptors(Specialization& job) { return close_all_but(job, {job.landlock.fd()}); }
+Result<> close_descriptors(Specialization& job) {
+  return close_all_but(job, {job.landlock.fd(), job.launch.user_namespace.get()});
+}
 
 Result<> set_limits(Specialization& job) {
   for (const ResourceLimit& limit : job.launch.rlimits) {
@@ -211,7 +221,21 @@ Result<> set_limits(Specialization& job) {
 
 Result<> switch_user(Specialization& job) {
   const Identity& identity = job.launch.identity;
+  if (job.role == Role::kOwnedJob) return {};
   return job.keeps_groups ? switch_ids(identity.uid, identity.gid) : switch_identity(identity);
+}
+
+// That ends every privilege over the host. It also fills the bounding set again, which can be
+// emptied only once the capabilities that are to cross an exec are inheritable.
+Result<> enter_user_namespace(Specialization& job) {
+  Fd handle = std::move(job.launch.user_namespace);
+  if (!handle) return {};
+  TRY(set_effective(kAllCapabilities));
+  TRY(check(setns(handle.get(), CLONE_NEWUSER), "setns"));
+  CapabilitySets sets = TRY(current_capabilities());
+  sets.inheritable = job.launch.capabilities.inheritable;
+  TRY(set_capabilities(sets));
+  return limit_bounding_set({});
 }
 
 Result<> drop_capabilities(Specialization& job) {
@@ -274,6 +298,11 @@ constexpr Step kMoveIn[] = {
     {"add account", add_account},
 };
 
+constexpr Step kForSpare[] = {
+    {"show cgroups", show_cgroups_early},
+    {"open account files", open_account_files},
+};
+
 // Order matters. Limits and ids need capabilities. The working
 // directory is the client's choice, so it is entered without privilege. A profile may forbid any
 // step, so it comes last, unless it is the default one and was loaded above.
@@ -287,6 +316,7 @@ constexpr Step kSpecialize[] = {
     {"close descriptors", close_descriptors},
     {"set limits", set_limits},
     {"switch user", switch_user},
+    {"enter user namespace", enter_user_namespace},
     {"drop capabilities", drop_capabilities},
     {"enter security label", enter_label},
     {"enter Landlock", enter_landlock},
@@ -314,6 +344,14 @@ Result<> prepare(Specialization& job) { return run_steps(kPrepare, job); }
 
 Result<> move_in(Specialization& job) {
   return std::exchange(job.has_moved_in, true) ? Result<>() : run_steps(kMoveIn, job);
+}
+
+Result<> move_in_for_spare(Tenancy tenancy, CgroupView cgroup_view, bool own_accounts) {
+  Specialization job{
+      .preparation = {.own_accounts = own_accounts, .cgroup_view = std::move(cgroup_view)},
+      .launch = {.tenancy = std::move(tenancy)}};
+  TRY(run_steps(kForSpare, job));
+  return move_in(job);
 }
 
 Result<> specialize(Specialization& job) {

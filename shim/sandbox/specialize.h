@@ -31,6 +31,14 @@ struct Specialization {
   bool has_postscript = false;       // see finish_hand_over
   int channel = -1;                  // to the daemon, during the hand-over
 
+  // What it descends from, or is to become.
+  enum class Role : uint8_t {
+    kJob,
+    kOwnedJob,     // it has its ids, cgroups and mounts already, and no privilege over the host
+    kOwnedZygote,  // it is launched as a job, and then preloads
+  };
+  Role role = Role::kJob;
+
   // For an OCI container, whose runtime has seen to these or was told to leave them.
   bool keeps_stdio = false;
   bool keeps_groups = false;
@@ -52,5 +60,8 @@ Result<> prepare(Specialization& job);
 // Carries out `launch.tenancy`, once. Left out, it is done by specialize().
 Result<> move_in(Specialization& job);
 Result<> specialize(Specialization& job);
+
+// The steps that an owned zygote's spare has no privilege for. Its keeper takes them in its stead.
+Result<> move_in_for_spare(Tenancy tenancy, CgroupView cgroup_view, bool own_accounts);
 
 }  // namespace brood::sandbox

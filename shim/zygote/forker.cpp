@@ -1,6 +1,10 @@
 #include "shim/zygote/forker.h"
 
+#include <linux/futex.h>
 #include <poll.h>
+#include <sched.h>
+#include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 
 #include <algorithm>
@@ -30,6 +34,25 @@ bool wait_until_readable(int fd, int timeout_ms) {
 void end_child(pid_t pid) {
   kill(pid, SIGKILL);
   TEMP_FAILURE_RETRY(waitpid(pid, nullptr, 0));
+}
+
+// _Fork(), with CLONE_PARENT. As there, the kernel renews libc's record of the thread's id.
+Result<pid_t> fork_sibling() {
+  pid_t* thread_id = nullptr;
+  TRY(check(prctl(PR_GET_TID_ADDRESS, &thread_id),
+            "an owned zygote needs a kernel with CONFIG_CHECKPOINT_RESTORE"));
+  robust_list_head* held_mutexes = nullptr;
+  size_t size = 0;
+  TRY(check(syscall(SYS_get_robust_list, 0, &held_mutexes, &size), "find the robust mutexes"));
+
+  constexpr int kFlags = CLONE_PARENT | CLONE_CHILD_SETTID | CLONE_CHILD_CLEARTID | SIGCHLD;
+  // Architectures differ on which of the last two arguments is the address, and ignore the other.
+  long pid = TRY(check(syscall(SYS_clone, kFlags, 0, 0, thread_id, thread_id), "fork the zygote"));
+  if (pid == 0 && held_mutexes != nullptr) {
+    held_mutexes->list.next = &held_mutexes->list;
+    syscall(SYS_set_robust_list, held_mutexes, size);
+  }
+  return static_cast<pid_t>(pid);
 }
 
 bool has_thread(const std::vector<Thread>& threads, const Thread& wanted) {
@@ -100,13 +123,13 @@ void Forker::judge_threads(bool leaves_threads) {
     left_behind_ = look_at_left_behind();
     auto refused = std::ranges::find_if(left_behind_, is_refused);
     if (refused == left_behind_.end()) break;
-    if (waited_ms >= kExitingMs) owner_.refuse(cleanliness_.refuse(*refused));
+    if (waited_ms >= kExitingMs) delegate_.refuse(cleanliness_.refuse(*refused));
     sleep_ms(kQuietMs);
   }
   for (const Thread& thread : left_behind_) {
     if (!cleanliness_.is_indispensable(thread)) continue;
     message::Unclean risk = cleanliness_.refuse(thread);
-    return owner_.warn({risk.cause, risk.entry});
+    return delegate_.warn({risk.cause, risk.entry});
   }
 }
 
@@ -125,7 +148,7 @@ Result<pid_t> Forker::fork_successor(std::function<void()> serve) {
   for (int checks = 1, tries = 0;; ++checks) {
     // A thread that polls leaves no pause as long as a fork. It must then sleep before and after.
     bool is_patient = checks < kMostQuietChecks / 2 && tries < kMostTries / 2;
-    sleep_ms(kQuietMs);
+    if (!before.empty()) sleep_ms(kQuietMs);
     std::vector<Thread> now = look_at_left_behind();
     const Thread* awake = find_awake(before, now, is_patient);
     if (awake == nullptr) {
@@ -136,7 +159,7 @@ Result<pid_t> Forker::fork_successor(std::function<void()> serve) {
       ++tries;
     }
     if (checks == kMostQuietChecks || tries == kMostTries) {
-      owner_.refuse(cleanliness_.refuse_busy(*awake));
+      delegate_.refuse(cleanliness_.refuse_busy(*awake));
     }
     before = std::move(now);
   }
@@ -144,10 +167,11 @@ Result<pid_t> Forker::fork_successor(std::function<void()> serve) {
 
 // ---- Each fork ----
 
-Result<pid_t> Forker::fork_into(int pid_namespace) {
+Result<pid_t> Forker::fork_into(int pid_namespace, Kinship kinship) {
   if (!is_successor_) return fork_with_handlers(Purpose::kChild, pid_namespace);
-  TRY(owner_.enter_pid_namespace(pid_namespace));
-  Result<pid_t> pid = check(_Fork(), "fork the zygote");
+  TRY(delegate_.enter_pid_namespace(pid_namespace));
+  Result<pid_t> pid =
+      kinship == Kinship::kSibling ? fork_sibling() : check(_Fork(), "fork the zygote");
   pid == 0 ? copy_shared_memory() : leave_pid_namespace();
   return pid;
 }
@@ -159,7 +183,7 @@ void Forker::after_fork() const {
 Result<pid_t> Forker::fork_with_handlers(Purpose purpose, int pid_namespace) {
   call(hooks_.before_fork, hooks_);
   fflush(nullptr);  // or every job would write the zygote's buffered output again
-  if (purpose == Purpose::kChild) TRY(owner_.enter_pid_namespace(pid_namespace));
+  if (purpose == Purpose::kChild) TRY(delegate_.enter_pid_namespace(pid_namespace));
   purpose_ = purpose;
   pid_t pid = fork();
   purpose_ = Purpose::kNone;
@@ -167,7 +191,7 @@ Result<pid_t> Forker::fork_with_handlers(Purpose purpose, int pid_namespace) {
   if (pid != 0 && unclean_) {
     // The daemon gives no request to a spare that it was not told of.
     kill(pid, SIGKILL);
-    owner_.refuse(*unclean_);
+    delegate_.refuse(*unclean_);
   }
   return pid;
 }
@@ -221,7 +245,7 @@ void Forker::check_successor() {
         "a library that was loaded before Brood's starts a thread in each fork; preload "
         "it, or name it before -lbrood-zygote when you link"};
   }
-  if (unclean_) owner_.refuse(*unclean_);
+  if (unclean_) delegate_.refuse(*unclean_);
 }
 
 // Returns whether the mappings have changed.
@@ -243,8 +267,8 @@ void Forker::copy_shared_memory() const {
 
 // A rootless zygote may not go back, and goes straight from one sandbox's namespace to the next.
 void Forker::leave_pid_namespace() const {
-  Result<> back = owner_.enter_pid_namespace(-1);
-  if (!back && back.error().code != EPERM) owner_.refuse({back.error().message});
+  Result<> back = delegate_.enter_pid_namespace(-1);
+  if (!back && back.error().code != EPERM) delegate_.refuse({back.error().message});
 }
 
 }  // namespace brood::zygote

@@ -24,10 +24,14 @@ inline void call(void (*hook)(void*), const brood_zygote_hooks& hooks) {
   if (hook != nullptr) hook(hooks.context);
 }
 
+// A sibling has the zygote's parent for its own, which then gets its wait status. Only a successor
+// can make one.
+enum class Kinship : uint8_t { kChild, kSibling };
+
 class Forker {
  public:
   // What the zygote does for it.
-  class Owner {
+  class Delegate {
    public:
     // Chooses the pid namespace of the next child, with -1 the zygote's own.
     virtual Result<> enter_pid_namespace(int handle) const = 0;
@@ -35,11 +39,11 @@ class Forker {
     [[noreturn]] virtual void refuse(const message::Unclean& unclean) const = 0;
 
    protected:
-    ~Owner() = default;
+    ~Delegate() = default;
   };
 
-  Forker(const Owner& owner, Cleanliness& cleanliness, const brood_zygote_hooks& hooks)
-      : owner_(owner), cleanliness_(cleanliness), hooks_(hooks) {}
+  Forker(const Delegate& delegate, Cleanliness& cleanliness, const brood_zygote_hooks& hooks)
+      : delegate_(delegate), cleanliness_(cleanliness), hooks_(hooks) {}
 
   // Forks once for a trial, and refuses threads that jobs might miss, unless `leaves_threads`.
   Result<> try_out(bool leaves_threads);
@@ -54,7 +58,7 @@ class Forker {
   Result<pid_t> fork_successor(std::function<void()> serve);
 
   // Returns 0 in the child. The parent calls after_fork() when it has announced the child.
-  Result<pid_t> fork_into(int pid_namespace);
+  Result<pid_t> fork_into(int pid_namespace, Kinship kinship);
   void after_fork() const;
 
   // Fork handlers. They are registered early, so they run closest to the fork itself.
@@ -83,7 +87,7 @@ class Forker {
   void copy_shared_memory() const;
   void leave_pid_namespace() const;
 
-  const Owner& owner_;
+  const Delegate& delegate_;
   Cleanliness& cleanliness_;
   const brood_zygote_hooks& hooks_;
   SharedMemory shared_memory_;

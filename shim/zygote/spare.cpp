@@ -28,7 +28,8 @@ Result<> park(const SpareChannel& daemon, sandbox::Specialization& spare) {
   spare.kept_fds.push_back(daemon.fd());
   TRY(close_other_descriptors(spare.kept_fds));
   spare.preparation = TRY(daemon.expect<sandbox::Preparation>());
-  bool is_service = !spare.preparation.keeper;  // whose guardian has sent its pidfd
+  // A service's guardian has sent its pidfd.
+  bool is_service = !spare.preparation.keeper && spare.preparation.handles.empty();
   reset_streams();
   TRY(sandbox::prepare(spare));
   Fd self = is_service ? Fd() : TRY(open_pidfd(getpid()));
@@ -58,14 +59,17 @@ void close_through_gate(const sandbox::Specialization& job, int fd) {
 }
 
 Result<> hand_over(sandbox::Specialization& job) {
-  bool has_postscript = job.has_postscript && !job.launch.executes;
+  // A zygote goes on using the channel.
+  bool has_postscript = (job.has_postscript && !job.launch.executes) ||
+                        job.role == sandbox::Specialization::Role::kOwnedZygote;
   message::FromSpare done =
       message::Done{.listener = std::move(job.listener), .has_postscript = has_postscript};
   Result<> sent = send_through_gate(job, done);
   close_through_gate(job, std::get<message::Done>(done).listener.release());
   // The key of a filter that was loaded early opens more, and that filter allows what is left to
   // do.
-  if (!job.launch.filter) job.gate.wipe_key();
+  if (!job.launch.filter || job.role == sandbox::Specialization::Role::kOwnedZygote)
+    job.gate.wipe_key();
   if (!has_postscript) finish_hand_over(job, nullptr);
   return sent;
 }

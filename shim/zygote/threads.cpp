@@ -3,7 +3,6 @@
 #include <link.h>
 #include <sched.h>
 #include <sys/syscall.h>
-#include <sys/uio.h>
 
 #include <algorithm>
 #include <array>
@@ -49,14 +48,16 @@ std::vector<Code> loaded_code() {
 }
 
 // The first word that points into `code`, in the `bytes` that lie above `from`, or below it if they
-// are negative. It reads through the kernel, since the thread may end and take its stack along.
+// are negative. It reads through a pipe, since the thread may end and take its stack along.
 ThreadStart search(const std::vector<Code>& code, uintptr_t from, intptr_t bytes) {
   std::array<uintptr_t, 32> words{};
-  for (size_t done = 0; done < static_cast<size_t>(std::abs(bytes)); done += sizeof words) {
+  Result<Pipe> pipe = make_pipe();
+  for (size_t done = 0; pipe && done < static_cast<size_t>(std::abs(bytes)); done += sizeof words) {
     uintptr_t at = bytes > 0 ? from + done : from - done - sizeof words;
-    iovec here{words.data(), sizeof words};
-    iovec there{reinterpret_cast<void*>(at), sizeof words};
-    if (process_vm_readv(getpid(), &here, 1, &there, 1, 0) != sizeof words) break;
+    if (write(pipe->write.get(), reinterpret_cast<void*>(at), sizeof words) != sizeof words ||
+        read(pipe->read.get(), words.data(), sizeof words) != sizeof words) {
+      break;
+    }
     if (bytes < 0) std::ranges::reverse(words);
     for (uintptr_t word : words) {
       auto holder = std::ranges::find_if(
@@ -70,7 +71,10 @@ ThreadStart search(const std::vector<Code>& code, uintptr_t from, intptr_t bytes
 }  // namespace
 
 // Unsharing CLONE_THREAD changes nothing, and is refused where there is a second thread.
-bool has_one_thread() { return unshare(CLONE_THREAD) == 0; }
+// An owned zygote's filter refuses it always.
+bool has_one_thread() {
+  return unshare(CLONE_THREAD) == 0 || (errno == EPERM && other_thread_ids().empty());
+}
 
 std::vector<pid_t> other_thread_ids() {
   std::vector<pid_t> ids;

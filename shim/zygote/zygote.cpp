@@ -3,9 +3,6 @@
 #include <linux/capability.h>
 #include <poll.h>
 #include <sched.h>
-#include <sys/resource.h>
-#include <sys/signalfd.h>
-#include <sys/wait.h>
 
 #include <csignal>
 #include <cstdio>
@@ -14,8 +11,8 @@
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/process.h"
-#include "base/rusage.h"
 #include "base/text.h"
+#include "shim/sandbox/reaping.h"
 #include "shim/zygote/execute.h"
 #include "shim/zygote/guardian.h"
 #include "shim/zygote/known_libraries.h"
@@ -25,19 +22,11 @@
 namespace brood::zygote {
 namespace {
 
+using Role = sandbox::Specialization::Role;
+
 void renew_fork(const brood_zygote_hooks& hooks) {
   reseed_known_generators();
   call(hooks.in_spare, hooks);
-}
-
-// Preloaded code may have ignored SIGCHLD, which would throw the jobs' wait statuses away.
-Result<Fd> watch_children() {
-  sigset_t child;
-  sigemptyset(&child);
-  sigaddset(&child, SIGCHLD);
-  signal(SIGCHLD, SIG_DFL);
-  TRY(check(sigprocmask(SIG_BLOCK, &child, nullptr), "block SIGCHLD"));
-  return own(signalfd(-1, &child, SFD_CLOEXEC | SFD_NONBLOCK), "make a signalfd");
 }
 
 }  // namespace
@@ -98,7 +87,8 @@ Result<> Zygote::share(const std::string& path) {
   std::string absolute = join_path(TRY(current_directory()), path);
   TRY(make_readable(absolute));
   TRY(check(faccessat(AT_FDCWD, absolute.c_str(), F_OK, AT_EACCESS), "{}", absolute));
-  preloaded_.shared_paths.push_back(absolute);
+  // The daemon would not take an owned zygote's word for it, and its jobs see what it sees.
+  if (!welcome_.is_owned) preloaded_.shared_paths.push_back(absolute);
   return {};
 }
 
@@ -117,6 +107,10 @@ const brood_job* Zygote::serve(const brood_zygote_hooks& hooks) {
   Result<const brood_job*> job = fork_on_demand(hooks);
   if (!job) fail(job.error().message);
   if (*job == nullptr) return nullptr;
+  if (job_->role == Role::kOwnedZygote) {
+    if (Result<> welcomed = become_owned_child(); !welcomed) fail(welcomed.error().message);
+    return nullptr;
+  }
   payload_ = **job;
   payload_.lacks_threads = static_cast<int>(has_left_threads_);
   finish_hand_over(*job_, hooks.check_job ? hooks.check_job(hooks.context, &payload_) : nullptr);
@@ -127,13 +121,14 @@ Result<const brood_job*> Zygote::fork_on_demand(const brood_zygote_hooks& hooks)
   if (gettid() != getpid()) return brood::fail("brood_zygote_serve needs the main thread");
   TRY(finish_preloading(hooks));
   // Brood's own kinds have no library at all until something is preloaded.
-  if (!welcome_.command.empty() || !welcome_.preloads.empty() || parent_zygote_) {
+  if (!welcome_.command.empty() || !welcome_.preloads.empty() || parent_zygote_ ||
+      welcome_.is_owned) {
     TRY(forker_->try_out(welcome_.leaves_threads));
     bequest_.keep_only(forker_->untended_descriptors());
   }
   preloaded_.losses = bequest_.losses(cleanliness_);
   has_left_threads_ |= forker_->leaves_threads_behind();
-  if (forker_->needs_successor()) return serve_through_successor(hooks);
+  if (forker_->needs_successor() || welcome_.is_owned) return serve_through_successor(hooks);
   return carry_out(TRY(take_orders()));
 }
 
@@ -143,11 +138,12 @@ Result<> Zygote::finish_preloading(const brood_zygote_hooks& hooks) {
                       {daemon_.fd(), own_pid_namespace_.get(), parent_zygote_.get()});
   if (!welcome_.processors.empty()) share_processors_with(getppid());
   settle_known_libraries();
-  exits_ = TRY(watch_children());
+  exits_ = TRY(sandbox::watch_children());
   forker_ = new Forker(*this, cleanliness_, hooks);
   job_ = new sandbox::Specialization{.command = welcome_.command,
                                      .dropped_by_zygote = {~welcome_.bounding_set.bits},
-                                     .has_postscript = hooks.check_job != nullptr};
+                                     .has_postscript = hooks.check_job != nullptr,
+                                     .role = welcome_.is_owned ? Role::kOwnedJob : Role::kJob};
   job_->image = TRY(sandbox::Invocation::read());
   if (has_known_coroutines()) job_->canary_copies = TRY(sandbox::find_canary_copies());
   job_->warm_up = [&hooks] {
@@ -178,7 +174,7 @@ Result<const brood_job*> Zygote::serve_through_successor(const brood_zygote_hook
   }
   if (!confined) return carry_out(std::move(*order));
   give_up_places(bequest_.open_files());
-  renew_fork(hooks);
+  if (job_->role != Role::kOwnedZygote) renew_fork(hooks);
   return *confined;
 }
 
@@ -190,13 +186,18 @@ Result<message::ToZygote> Zygote::take_orders() {
     TRY(check(TEMP_FAILURE_RETRY(poll(watched, std::size(watched), -1)), "poll"));
     // A parent that starts afresh has other pages, so its children start afresh too.
     if (watched[2].revents != 0) raise(SIGKILL);
-    if (watched[0].revents != 0) TRY(report_exits());
+    if (watched[0].revents != 0) {
+      TRY(sandbox::reap_children(exits_.get(), [this](const message::Exited& exited) {
+        return welcome_.is_owned ? Result<>() : daemon_.send(exited);
+      }));
+    }
     if (watched[1].revents == 0) continue;
 
     std::optional<message::ToZygote> order = TRY(daemon_.receive());
     if (!order) _exit(0);
     auto* spare = std::get_if<message::Fork>(&*order);
-    Result<pid_t> pid = forker_->fork_into(spare != nullptr ? spare->keeper.get() : -1);
+    Result<pid_t> pid = forker_->fork_into(spare != nullptr ? spare->keeper.get() : -1,
+                                           welcome_.is_owned ? Kinship::kSibling : Kinship::kChild);
     if (pid == 0) return std::move(*order);
     // If a guardian's fork fails, the daemon sees its channel close.
     if (spare != nullptr) TRY(announce(std::move(*spare), pid));
@@ -223,17 +224,39 @@ Result<const brood_job*> Zygote::carry_out(message::ToZygote order) {
                          welcome_.home == sandbox::kZygoteHome);
   }
   spare->keeper.release();  // a spare closes descriptors by number
+  if (spare->becomes_zygote) {
+    job_->role = Role::kOwnedZygote;
+    job_->warm_up = nullptr;
+  }
   const brood_job* payload = become_job(std::move(spare->channel), *job_);
-  if (job_->launch.executes) _exit(execute(*payload));
-  return payload;
+  if (!job_->launch.executes) return payload;
+  if (spare->becomes_zygote) {
+    TRY(check(fcntl(job_->channel, F_SETFD, 0), "pass the channel on"));
+    setenv(message::kZygoteFdVariable, std::to_string(job_->channel).c_str(), 1);
+  }
+  _exit(execute(*payload));
+}
+
+void Zygote::forget_preloading() {
+  delete std::exchange(forker_, nullptr);
+  cleanliness_ = {};
+  preloaded_ = {};
+}
+
+// It has been launched as a job, so it is confined, and has closed these descriptors already.
+Result<> Zygote::become_owned_child() {
+  for (Fd* closed : {&exits_, &own_pid_namespace_, &parent_zygote_}) closed->release();
+  daemon_.release();
+  daemon_ = decltype(daemon_)(Fd(job_->channel));
+  effective_ = {};
+  forget_preloading();
+  return take_welcome();
 }
 
 Result<> Zygote::become_child_zygote(message::ForkZygote order) {
   daemon_ = decltype(daemon_)(std::move(order.channel));
   exits_.reset();
-  delete std::exchange(forker_, nullptr);
-  cleanliness_ = {};
-  preloaded_ = {};
+  forget_preloading();
   TRY(die_with_parent());
   parent_zygote_ = TRY(open_pidfd(getppid()));
   TRY(sandbox::set_effective(sandbox::kAllCapabilities));
@@ -248,6 +271,7 @@ Result<> Zygote::become_child_zygote(message::ForkZygote order) {
 }
 
 Result<> Zygote::enter_pid_namespace(int handle) const {
+  if (handle < 0 && welcome_.is_owned) return {};  // it may not go back, and has no need to
   TRY(sandbox::set_effective(sandbox::kAllCapabilities));
   Result<int> entered = check(setns(handle < 0 ? own_pid_namespace_.get() : handle, CLONE_NEWPID),
                               "enter the pid namespace");
@@ -258,6 +282,8 @@ Result<> Zygote::enter_pid_namespace(int handle) const {
 
 Result<> Zygote::announce(message::Fork order, const Result<pid_t>& spare) const {
   SpareChannel channel(std::move(order.channel));
+  // The daemon learns of an owned zygote's spare from the spare itself.
+  if (spare && welcome_.is_owned) return {};
   if (spare) return daemon_.send(message::Forked{order.sandbox, *spare});
   (void)channel.send(message::Failed{spare.error().message});
   return {};
@@ -266,31 +292,9 @@ Result<> Zygote::announce(message::Fork order, const Result<pid_t>& spare) const
 Result<> Zygote::announce(message::ForkZygote order, const Result<pid_t>& child) const {
   decltype(daemon_) channel(std::move(order.channel));
   Result<> told = child.and_then(open_pidfd).and_then([&](Fd pidfd) {
-    return channel.send(message::ZygoteHandle{std::move(pidfd)});
+    return channel.send(message::Handle{std::move(pidfd)});
   });
   return daemon_.send(message::ZygoteForked{order.serial, told ? *child : 0});
-}
-
-Result<> Zygote::report_exits() const {
-  signalfd_siginfo signal{};
-  if (read(exits_.get(), &signal, sizeof signal) < 0 && errno != EAGAIN) {
-    return fail_errno("signalfd");
-  }
-  // The sender first: the search for others, whose signals merged with its, walks every live job.
-  if (signal.ssi_pid > 0) TRY(report_exit(static_cast<pid_t>(signal.ssi_pid)));
-  while (TRY(report_exit(-1))) {
-  }
-  return {};
-}
-
-Result<bool> Zygote::report_exit(pid_t which) const {
-  int status = 0;
-  rusage usage{};
-  pid_t pid = wait4(which, &status, WNOHANG, &usage);
-  if (pid <= 0) return false;
-  if (release_if_stopped(pid, status)) return true;
-  TRY(daemon_.send(message::Exited{pid, status, usage.ru_maxrss, cpu_time(usage)}));
-  return true;
 }
 
 }  // namespace brood::zygote

@@ -1,5 +1,7 @@
 // The zygote behind the C interface. It runs under its own uid, with every capability permitted but
 // none effective, except for the moment in which it changes pid namespace.
+//
+// An owned zygote runs the same code, but inside a sandbox, and nothing relies on its doing so.
 #pragma once
 
 #include <brood/zygote.h>
@@ -16,7 +18,7 @@
 
 namespace brood::zygote {
 
-class Zygote final : Forker::Owner {
+class Zygote final : Forker::Delegate {
  public:
   // Takes the channel that the launcher left, and lowers the capabilities.
   static Result<Zygote*> attach(int channel, Preloads& preloads);
@@ -50,11 +52,11 @@ class Zygote final : Forker::Owner {
   // Returns null in a child zygote.
   Result<const brood_job*> carry_out(message::ToZygote order);
   Result<> become_child_zygote(message::ForkZygote order);
+  Result<> become_owned_child();
+  void forget_preloading();
 
   Result<> announce(message::Fork order, const Result<pid_t>& spare) const;
   Result<> announce(message::ForkZygote order, const Result<pid_t>& child) const;
-  Result<> report_exits() const;
-  Result<bool> report_exit(pid_t which) const;
 
   Channel<message::ToZygote, message::FromZygote> daemon_;
   message::Welcome welcome_;

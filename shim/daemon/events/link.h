@@ -7,6 +7,7 @@
 #include "base/channel.h"
 #include "base/files.h"
 
+#include "shim/daemon/events/impatience.h"
 #include "shim/daemon/events/loop.h"
 
 namespace brood::events {
@@ -18,23 +19,41 @@ class Link {
   struct Handlers {
     std::function<void(In)> on_message;
     std::function<void()> on_closed;  // once; a message that cannot be read closes it too
+    // Set where the other end may be hostile. A message that it refuses cannot be read, and
+    // neither can a long one. No descriptor that the other end sends can then make the loop wait.
+    Result<> (*vet)(In&) = nullptr;
   };
+
+  Link() = default;
+  Link(const Link&) = delete;
+  Link& operator=(const Link&) = delete;
+  ~Link() { close(); }
 
   // Connects this link to a new socket, and returns the other end, which blocks.
   Result<Fd> open(Loop& loop, Handlers handlers) {
-    close();
     auto [near, far] = TRY(make_socket_pair(SOCK_SEQPACKET));
     TRY(set_nonblocking(near.get()));
-    watch_ = TRY(loop.watch(near.get(), EPOLLIN, [this](uint32_t) { read_one(); }));
-    channel_ = Channel<In, Out>(std::move(near));
-    handlers_ = std::make_shared<Handlers>(std::move(handlers));
+    TRY(adopt(loop, std::move(near), std::move(handlers)));
     return std::move(far);
+  }
+
+  // Takes over the socket that another link has released.
+  Result<> adopt(Loop& loop, Fd socket, Handlers handlers) {
+    close();
+    channel_ = Channel<In, Out>(std::move(socket));
+    handlers_ = std::make_shared<Handlers>(std::move(handlers));
+    watch_ = TRY(loop.watch(channel_.fd(), EPOLLIN, [this](uint32_t) { read_one(); }));
+    return {};
   }
 
   void close() {
     watch_ = {};
+    Impatience impatience(is_wary());
     channel_ = {};
   }
+
+  // From here on, messages wait until they are asked for.
+  void mute() { watch_ = {}; }
 
   // Closes the link, but not its socket.
   Fd release() {
@@ -52,10 +71,20 @@ class Link {
     return failure_.empty() ? std::string(otherwise) : failure_;
   }
 
+  // The next message, past the handlers. Empty if the link is closed.
+  Result<std::optional<In>> receive() const {
+    if (!channel_) return std::nullopt;
+    if (!is_wary()) return channel_.receive();
+    Impatience impatience;
+    std::optional<In> message = TRY(channel_.receive(kMostBytesFromStranger));
+    if (message) TRY(handlers_->vet(*message));
+    return message;
+  }
+
   // Handles the next message now, if there is one. Returns whether there may be more.
   bool read_one() {
     if (!channel_) return false;
-    Result<std::optional<In>> message = channel_.receive();
+    Result<std::optional<In>> message = receive();
     if (!message && message.error().code == EAGAIN) return false;
     std::shared_ptr<Handlers> handlers = handlers_;
     if (message && *message) {
@@ -69,6 +98,10 @@ class Link {
   }
 
  private:
+  static constexpr size_t kMostBytesFromStranger = 64 << 10;
+
+  bool is_wary() const { return channel_ && handlers_->vet != nullptr; }
+
   Channel<In, Out> channel_;
   Subscription watch_;
   std::shared_ptr<Handlers> handlers_;

@@ -34,8 +34,8 @@ void ZygoteUnit::adopt(std::shared_ptr<pool::ZygoteHandle> zygote) {
 
 void ZygoteUnit::follow() {
   // In the order of pool::ZygoteHandle::State.
-  constexpr State kStates[] = {State::kStopped, State::kStarting, State::kRunning,
-                               State::kRestarting, State::kRunning};
+  constexpr State kStates[] = {State::kStopped,    State::kStarting, State::kRunning,
+                               State::kRestarting, State::kRunning,  State::kStopped};
   failure_ = zygote_->last_failure();
   if (!failure_.empty()) cause = {};
   set_state(kStates[static_cast<int>(zygote_->state())]);

@@ -12,6 +12,11 @@ using protocol::Verdict;
 // How long a job that is being ended may take to get its last output to a slow reader.
 constexpr auto kDrainGrace = 200ms;
 
+// An owned zygote could go on for ever with spares that take no request.
+constexpr int kMostLostSpares = 32;
+// It can also keep the keeper from exiting, so the job's cgroup is watched as well.
+constexpr auto kEmptinessLookInterval = 10ms;
+
 Duration between(Clock::time_point from, Clock::time_point to) {
   return std::chrono::ceil<Duration>(to - from);
 }
@@ -29,7 +34,7 @@ Job::Job(pool::Core& core, Tenants& tenants, std::string id, Order order, Observ
 Job::~Job() {
   if (!have_.sandbox) return;
   watchdog_.reset();
-  if (have_.tenant) expect_another();
+  if (have_.tenant && !order_.is_owned()) expect_another();
   have_.sandbox = nullptr;
   order_.zygote->pool().refill();
 }
@@ -68,15 +73,17 @@ void Job::on_provisioned(Result<Provisions> provisions) {
   have_.sandbox->hand_to(*this);
   Result<> launched = launch();
   if (launched) return;
-  if (launched.error().code != EPIPE) return report(Failure(launched.error()));
+  if (launched.error().code != EPIPE || ++lost_spares_ > kMostLostSpares) {
+    return report(Failure(launched.error()));
+  }
   // The spare died as it was taken, and nothing of the request has been used up.
   have_ = {};
   provision();
 }
 
 plan::LaunchInputs Job::launch_inputs(const plan::Blueprint& blueprint) const {
-  plan::Account account{have_.sandbox->guest_uid(), "job"};
-  if (have_.tenant) account = {have_.tenant->uid(), order_.tenant_name()};
+  plan::Account account = have_.tenant ? plan::Account{have_.tenant->uid(), order_.tenant_name()}
+                                       : plan::Account{have_.sandbox->guest_uid(), "job"};
   return {order_.description, have_.resolved, blueprint, account,
           have_.tenant ? have_.tenant->files() : -1};
 }
@@ -86,7 +93,7 @@ Result<> Job::launch() {
   if (sandbox.payload_has_exited()) return fail_code(EPIPE, "reach the spare");
   plan::LaunchInputs inputs = launch_inputs(sandbox.blueprint());
   sandbox::Launch plan = plan::plan_launch(inputs);
-  if (!sandbox.lease()) {
+  if (sandbox.needs_tenancy()) {
     plan.tenancy = TRY(plan::plan_tenancy(inputs));
   } else if (sandbox.lease() != order_.lease()) {
     return fail("the spare was made ready for another job");
@@ -230,6 +237,14 @@ void Job::wind_up() {
                                  [this](uint32_t) { conclude(have_.sandbox->cgroup().usage()); });
   if (!watch) return conclude(Failure(watch.error()));
   keeper_watch_ = std::move(*watch);
+  if (counted && order_.is_owned()) await_empty_cgroup();
+}
+
+void Job::await_empty_cgroup() {
+  drain_timer_ = core_.loop->after(kEmptinessLookInterval, [this] {
+    Result<cgroups::Usage> usage = have_.sandbox->cgroup().usage();
+    usage && usage->tasks > 0 ? await_empty_cgroup() : conclude(usage);
+  });
 }
 
 void Job::conclude(Result<cgroups::Usage> usage) {

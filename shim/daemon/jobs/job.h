@@ -14,7 +14,7 @@
 
 namespace brood::jobs {
 
-class Job final : pool::SandboxHandle::Owner {
+class Job final : pool::SandboxHandle::Delegate {
  public:
   // Neither call may destroy the Job at once.
   struct Observer {
@@ -57,6 +57,7 @@ class Job final : pool::SandboxHandle::Owner {
   void intervene(Intervention intervention);
   void kill_sandbox();
   void wind_up();
+  void await_empty_cgroup();
   void conclude(Result<cgroups::Usage> usage);
   std::string cold_reason() const;
   void report(Result<protocol::Outcome> outcome);
@@ -72,6 +73,7 @@ class Job final : pool::SandboxHandle::Owner {
   std::shared_ptr<Admission::Ticket> ticket_;
   std::unique_ptr<Provisioner> provisioner_;
   Provisions have_;
+  int lost_spares_ = 0;
   std::optional<Capture> capture_;
   std::optional<Watchdog> watchdog_;
   std::set<std::string> learned_;

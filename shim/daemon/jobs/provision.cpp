@@ -42,7 +42,7 @@ Result<bool> Provisioner::look_up_names() {
   std::optional<plan::Resolved> known = order_.zygote->resolver()->recall(description);
   if (known && description.writepid.empty() && !order_.request.learn) {
     have_.resolved = *std::move(known);
-    return true;
+    return order_.zygote->accept(description, have_.resolved).map([] { return true; });
   }
 
   const TenantConfig* tenant = tenants_.config_of(order_.request.tenant);
@@ -56,10 +56,12 @@ Result<bool> Provisioner::look_up_names() {
     found.pid_files = TRY(plan::open_pid_files(description.writepid, stated));
     return found;
   };
-  waiting_ = core_.lookup_worker->run(look_up, then<Provisions>([this](Provisions found) {
-                                        have_.resolved = std::move(found.resolved);
-                                        have_.pid_files = std::move(found.pid_files);
-                                      }));
+  waiting_ = core_.lookup_worker->run(look_up, [this](Result<Provisions> found) {
+    if (!found) return resume(Failure(found.error()));
+    have_.resolved = std::move(found->resolved);
+    have_.pid_files = std::move(found->pid_files);
+    resume(order_.zygote->accept(order_.description, have_.resolved));
+  });
   return false;
 }
 
@@ -73,7 +75,7 @@ Result<bool> Provisioner::wait_for_zygote() {
 Result<bool> Provisioner::choose_blueprint() {
   if (have_.sandbox || custom_) return true;
   const pool::ZygoteHandle& zygote = *order_.zygote;
-  if (!order_.description.invoke_with &&
+  if (!order_.description.invoke_with && !needs_new_cgroup_ &&
       zygote.blueprint()->shape.serves(plan::Shape::of(order_.description, have_.resolved))) {
     return true;
   }
@@ -111,6 +113,13 @@ Result<bool> Provisioner::take_sandbox() {
 Result<bool> Provisioner::place_in_cgroup() {
   if (std::exchange(placed_, true)) return true;
   cgroups::Limits limits = plan::cgroup_limits(order_.description);
+  if (order_.is_owned()) {
+    // Its spare is in its owner's cgroup already, and cannot move. Another is made to order.
+    if (TRY(have_.sandbox->cgroup().change_limits(limits))) return true;
+    needs_new_cgroup_ = true;
+    waiting_ = core_.loop->after({}, [this] { on_failure(*have_.sandbox, ""); });
+    return false;
+  }
   std::shared_ptr<cgroups::Group> parent = have_.tenant ? have_.tenant->cgroup() : nullptr;
   if (!parent) {
     if (TRY(have_.sandbox->cgroup().change_limits(limits))) return true;

@@ -24,7 +24,11 @@ struct Order {
   Tenants::Making making = Tenants::Making::kWithinLimit;
 
   std::string tenant_name() const { return request.tenant ? request.tenant->str() : ""; }
-  std::optional<pool::Lease> lease() const { return pool::Lease::of(request.tenant, description); }
+  bool is_owned() const { return zygote->config().owner.has_value(); }
+  // An owned zygote's spares have moved in as they were built.
+  std::optional<pool::Lease> lease() const {
+    return is_owned() ? std::nullopt : pool::Lease::of(request.tenant, description);
+  }
 };
 
 struct Provisions {
@@ -35,7 +39,7 @@ struct Provisions {
   bool warm = false;  // its spare was parked before the request came
 };
 
-class Provisioner final : pool::SandboxHandle::Owner {
+class Provisioner final : pool::SandboxHandle::Delegate {
  public:
   // `done` may destroy the Provisioner.
   Provisioner(pool::Core& core, Tenants& tenants, const Order& order,
@@ -70,6 +74,7 @@ class Provisioner final : pool::SandboxHandle::Owner {
   Provisions have_;
   bool looked_up_ = false;
   pool::SharedBlueprint custom_;  // if the zygote's spares have the wrong shape
+  bool needs_new_cgroup_ = false;
   bool placed_ = false;
   events::Subscription waiting_;
 };

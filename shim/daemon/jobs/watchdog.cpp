@@ -5,6 +5,7 @@
 #include <sys/sysinfo.h>
 
 #include "policy/seccomp/seccomp.h"
+#include "shim/daemon/events/impatience.h"
 
 namespace brood::jobs {
 namespace {
@@ -84,8 +85,13 @@ void Watchdog::on_notification(uint32_t events) {
     return;
   }
   seccomp_notif call{};
-  // This fails, and does not wait, if a signal took the caller out of the call meanwhile.
-  if (ioctl(listener_, SECCOMP_IOCTL_NOTIF_RECV, &call) != 0) return;
+  // This fails, and does not wait, if a signal took the caller out of the call meanwhile. It waits
+  // only if an owned zygote has kept the listener too, and has been quicker.
+  if (events::Impatience impatience; ioctl(listener_, SECCOMP_IOCTL_NOTIF_RECV, &call) != 0) {
+    if (errno != EINTR) return;
+    listener_watch_ = {};
+    return alarm_({Verdict::kSeccomp, "unknown"});
+  }
   std::string name = seccomp::call_name(call.data.arch, call.data.nr);
   if (learned_ == nullptr) return alarm_({Verdict::kSeccomp, name});
 

@@ -22,13 +22,16 @@ Shape Shape::of(const Description& description, const Resolved& resolved) {
           .capabilities = *description.capabilities,
           .runs_as_root = resolved.user && resolved.user->uid == 0,
           .has_keepers_uid = resolved.user && resolved.user->uid == geteuid(),
-          .early_filter = resolved.may_load_early ? resolved.filter : nullptr};
+          .early_filter = resolved.may_load_early ? resolved.filter : nullptr,
+          .storage = *description.storage,
+          .scratch = *description.scratch};
 }
 
 bool Shape::serves(const Shape& job) const {
   return binds == job.binds && rootfs == job.rootfs && network == job.network &&
          capabilities == job.capabilities && runs_as_root == job.runs_as_root &&
          has_keepers_uid == job.has_keepers_uid &&
+         (!is_owned || (storage == job.storage && scratch == job.scratch)) &&
          (early_filter == nullptr || early_filter == job.early_filter);
 }
 
@@ -37,10 +40,11 @@ Result<message::BuildSandbox> Blueprint::keeper_order() const {
   message::BuildSandbox order{
       .furnishing = root.furnishing,
       .new_network = network == Network::kNone || network == Network::kOutbound,
-      .has_gateway = network == Network::kOutbound};
+      .has_gateway = network == Network::kOutbound,
+      .reports_exits = encloses_zygote};
   if (network == Network::kJoin) order.network = TRY(open_network_namespace(shape.network.path));
   if (root_template) {
-    order.root_template = TRY(duplicate(root_template.get()));
+    order.root_template = TRY(duplicate(root_template->get()));
   } else {
     order.root = root.fixed;
   }
@@ -56,8 +60,9 @@ sandbox::Preparation Blueprint::preparation(Fd keeper, std::vector<Fd> cgroup_en
       .cgroups = cgroup_pid_files(std::move(cgroup_entrances)),
   };
   if (shape.network.kind != Network::kHost) plan.namespaces |= CLONE_NEWNET;
-  // Landlock would take back the right to mount that the operator granted.
-  if (!shape.capabilities.has(CAP_SYS_ADMIN)) plan.landlock = root.landlock;
+  // Landlock would take back the right to mount that the operator granted. And rules for a
+  // zygote's root would bar its jobs from theirs.
+  if (!shape.capabilities.has(CAP_SYS_ADMIN) && !encloses_zygote) plan.landlock = root.landlock;
   if (shape.early_filter) plan.filter = *shape.early_filter;
   return plan;
 }

@@ -19,8 +19,13 @@ struct Shape {
   Network network;
   Capabilities capabilities;
   bool runs_as_root = false;
-  bool has_keepers_uid = false;  // the same thing, unless the daemon is rootless
+  bool has_keepers_uid = false;  // which is not root's if the daemon is rootless
   SharedFilter early_filter;     // loaded before parking; if null, the Launch brings the filter
+
+  // The spares of an owned zygote cannot mount, so these two are settled as well.
+  bool is_owned = false;
+  StorageMode storage = StorageMode::kNone;
+  Bytes scratch;
 
   static Shape of(const Description& description, const Resolved& resolved);
   // Whether a spare of this shape can take a job of that one.
@@ -31,13 +36,15 @@ struct Blueprint {
   Shape shape;
   Root root;
   cgroups::Limits limits;
-  Fd root_template;  // the mount namespace of `root.fixed`, once there is one
+  std::shared_ptr<const Fd> root_template;  // the mount namespace of `root.fixed`, if there is one
+  std::shared_ptr<cgroups::Group> cgroup_parent;  // in place of the daemon's
+  bool encloses_zygote = false;                   // see shim/daemon/pool/enclosure.h
 
   // See shim/helpers/light_keeper.h. Without a template, it could hold the builder up on a slow
   // path.
   bool allows_light_keeper() const {
     return root_template && shape.capabilities.bits == 0 && !shape.runs_as_root &&
-           !shape.has_keepers_uid;
+           !shape.has_keepers_uid && !encloses_zygote;
   }
   Result<message::BuildSandbox> keeper_order() const;
   sandbox::Preparation preparation(Fd keeper, std::vector<Fd> cgroup_entrances) const;

@@ -117,7 +117,8 @@ sandbox::Launch plan_launch(const LaunchInputs& inputs) {
   for (const Rlimit& limit : effective_rlimits(description.rlimits)) {
     launch.rlimits.push_back({limit.resource, limit.soft, limit.hard});
   }
-  if (!inputs.blueprint.shape.early_filter) launch.filter = *inputs.resolved.filter;
+  if (!inputs.blueprint.shape.early_filter && inputs.resolved.filter)
+    launch.filter = *inputs.resolved.filter;
   launch.own_keyring = description.seccomp->starts_with('/');  // the built-in profiles forbid keys
   return launch;
 }

@@ -90,6 +90,33 @@ Result<Resolver::Compiled> Resolver::filter_for(const Description& description) 
   return compiled;
 }
 
+Result<SharedFilter> owned_zygote_filter(const Description& allowed) {
+  if (allowed.seccomp == "debug") {
+    static const Result<SharedFilter> tracing = seccomp::compile_for_zygote(true).map(share);
+    return tracing;
+  }
+  static const Result<SharedFilter> usual = seccomp::compile_for_zygote(false).map(share);
+  return usual;
+}
+
+Result<> fit_filter_to_owned_zygote(Resolved& resolved, const Description& job,
+                                    const Description& allowed) {
+  std::string_view zygotes = allowed.seccomp == "debug" ? "debug" : "default";
+  if (job.seccomp == "debug" && zygotes != "debug") {
+    return fail("seccomp: an owned zygote's jobs can have 'debug' only if its section says so");
+  }
+  resolved.may_load_early = false;
+  // Its zygote's differs only in setns, which takes a capability that the job lacks.
+  if (job.seccomp == zygotes) {
+    resolved.filter = nullptr;
+    return {};
+  }
+  SharedFilter below = TRY(owned_zygote_filter(allowed));
+  resolved.filter = std::make_shared<sandbox::FilterProgram>(sandbox::FilterProgram{
+      seccomp::stack_on(below->code, resolved.filter->code), resolved.filter->flags});
+  return {};
+}
+
 void use_learning_filter(Resolved& resolved) {
   resolved.filter = share(seccomp::notify_all());
   resolved.may_load_early = false;

@@ -24,7 +24,7 @@ struct Group {
 struct Resolved {
   std::optional<User> user;
   std::vector<Group> groups;
-  SharedFilter filter;
+  SharedFilter filter;  // null if the job has it from its owned zygote already
   // Only the default profile is known to allow the steps that follow parking.
   bool may_load_early = false;
   std::vector<std::string> image_env;  // of the bundle that `rootfs` names
@@ -60,6 +60,12 @@ class Resolver {
   std::map<std::string, Compiled> requested_filters_;
   std::set<std::string> warnings_;
 };
+
+// The filter of an owned zygote whose jobs are `allowed` this.
+Result<SharedFilter> owned_zygote_filter(const Description& allowed);
+// Makes a job's filter one that can be loaded on top of that.
+Result<> fit_filter_to_owned_zygote(Resolved& resolved, const Description& job,
+                                    const Description& allowed);
 
 // Swaps in the filter of `brood learn`, which reports every call.
 void use_learning_filter(Resolved& resolved);

@@ -10,7 +10,9 @@ Result<> Builder::start_keeper(KeeperLink& link, KeeperLink::Handlers handlers,
                                const message::ToKeeper& order) {
   Fd keepers_end = TRY(link.open(loop_, std::move(handlers)));
   TRY(link.send(order));
-  return send(forker_, message::NewKeeper{std::move(keepers_end)});
+  return send(forker_,
+              message::NewKeeper{std::move(keepers_end),
+                                 std::holds_alternative<message::BuildNestedSandbox>(order)});
 }
 
 Result<> Builder::start_light_keeper(KeeperLink& link, KeeperLink::Handlers handlers,

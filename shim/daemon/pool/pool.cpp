@@ -25,6 +25,7 @@ constexpr int kHabit = 3;
 
 // A spare may be lost by chance, as to the OOM killer. This many in a row is no chance.
 constexpr int kFailuresTolerated = 3;
+constexpr int kLossesTolerated = 16;
 
 }  // namespace
 
@@ -78,6 +79,7 @@ std::unique_ptr<SandboxHandle> Pool::take(const std::string& tenant,
   if (found == parked_.end() || waiting_.has(tenant)) return nullptr;
   std::unique_ptr<SandboxHandle> sandbox = std::move(*found);
   parked_.erase(found);
+  losses_ = 0;
   bool is_dry = !has_open_spare();
   if (is_dry) grow();
   if (is_dry || !refill_timer_) refill_after(is_dry ? 0ms : kRefillDelay);
@@ -134,6 +136,9 @@ void Pool::refill() {
   while (blueprint_ && building_custom_ < kMostBuildingCustom && !orders_.empty()) {
     start_building(orders_.pop());
   }
+  if (auto left = paused_until_ - events::Clock::now(); left > 0ms && waiting_.empty()) {
+    return refill_after(left);
+  }
   auto under_way = [this] { return building_.size() - building_custom_; };
   auto wanted = [this] { return proving_ ? 1 : target_ + waiting_.size(); };
   // A failure sets the timer, and so ends this round.
@@ -145,9 +150,7 @@ void Pool::refill() {
 
 void Pool::start_building(std::optional<Order> order) {
   uint64_t id = ++serial_;
-  SandboxHandle::Owner& self = *this;
-  auto sandbox =
-      std::make_unique<SandboxHandle>(core_, id, order ? order->blueprint : blueprint_, self);
+  auto sandbox = source_.make({core_, id, order ? order->blueprint : blueprint_, *this});
   SandboxHandle& started = *sandbox;
   if (order) ++building_custom_;
   building_.emplace(id, Building{std::move(sandbox), std::move(order)});
@@ -193,7 +196,12 @@ bool Pool::has_open_spare() const { return !parked_.empty() && !parked_.back()->
 
 void Pool::on_failure(SandboxHandle& sandbox, const std::string& cause) {
   if (!building_.contains(sandbox.id())) {
-    log("zygote {}: a parked spare was lost: {}", name_, cause);
+    // An owned zygote could have sandboxes built for ever, at the host's expense.
+    losses_ = std::min(losses_ + 1, kLossesTolerated + 12);
+    if (losses_ <= kLossesTolerated) log("zygote {}: a parked spare was lost: {}", name_, cause);
+    if (losses_ > kLossesTolerated) {
+      paused_until_ = events::Clock::now() + 1ms * (1 << (losses_ - kLossesTolerated));
+    }
     refill_after(0ms);
     std::erase_if(parked_, [&](const auto& parked) { return parked.get() == &sandbox; });
     return;

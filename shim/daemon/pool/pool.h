@@ -11,13 +11,12 @@
 
 namespace brood::pool {
 
-using SharedBlueprint = std::shared_ptr<const plan::Blueprint>;
-
-class Pool final : SandboxHandle::Owner {
+class Pool final : SandboxHandle::Delegate {
  public:
   using Taker = std::function<void(Result<std::unique_ptr<SandboxHandle>>)>;
 
   struct Source {
+    std::function<std::unique_ptr<SandboxHandle>(SandboxHandle::Setup)> make;
     std::function<Result<>(message::Fork)> fork;
     // Told how the first spare went, which shows whether the zygote can serve at all.
     std::function<void(Result<>)> on_proven;
@@ -54,6 +53,7 @@ class Pool final : SandboxHandle::Owner {
 
   bool has_waiting() const { return !waiting_.empty() || !orders_.empty(); }
   size_t parked() const { return parked_.size(); }
+  size_t size() const { return parked_.size() + building_.size(); }
 
  private:
   struct Order {
@@ -98,6 +98,8 @@ class Pool final : SandboxHandle::Owner {
   uint64_t serial_ = 0;
   bool last_job_moved_ = false;
   int failures_ = 0;  // in a row
+  int losses_ = 0;    // of parked spares, since one was last taken
+  events::Clock::time_point paused_until_;
 
   std::deque<std::unique_ptr<SandboxHandle>> parked_;
   std::map<uint64_t, Building> building_;

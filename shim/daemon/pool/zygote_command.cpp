@@ -4,6 +4,7 @@
 
 #include "base/base64.h"
 #include "base/paths.h"
+#include "shim/daemon/pool/owned_files.h"
 #include "shim/daemon/pool/zygote_image.h"
 
 namespace brood::pool {
@@ -18,7 +19,7 @@ Result<std::string> find_operators_program(const std::string& name) {
 
 // Not the host's /tmp, where anyone could leave code for an interpreter to find.
 std::string home_of(const ZygoteConfig& config) {
-  if (runs_in_image(config)) return "/tmp";
+  if (runs_in_image(config) || config.owner) return "/tmp";
   bool has_room = access(parent_of(sandbox::kZygoteHome).c_str(), R_OK | X_OK) == 0;
   return config.kind != ZygoteKind::kExec && has_room ? sandbox::kZygoteHome : "";
 }
@@ -41,8 +42,11 @@ Result<ZygoteCommand> zygote_command(const ZygoteConfig& config) {
   welcome.home = home_of(config);
   exec.makes_home = welcome.home == sandbox::kZygoteHome;
   exec.env = environment_of(config, welcome.home);
-  if (config.options.cpuset) exec.processors = welcome.processors = config.options.cpuset->cpus;
+  // An owned zygote is in a cgroup that has them.
+  if (config.options.cpuset && !config.owner)
+    exec.processors = welcome.processors = config.options.cpuset->cpus;
   welcome.leaves_threads = config.leaves_threads;
+  welcome.is_owned = config.owner.has_value();
   exec.folder = config.folder;
   welcome.bounding_set = config.options.capabilities.value_or(Capabilities{});
   welcome.bounding_set.bits |= config.for_descendants.bits;
@@ -68,6 +72,7 @@ Result<ZygoteCommand> zygote_command(const ZygoteConfig& config) {
   }
   exec.program = exec.argv[0];
   if (runs_in_image(config)) TRY(move_into_image(config, command));
+  if (config.owner) TRY(choose_host_files(config, command));
   return command;
 }
 
@@ -80,7 +85,7 @@ void ColdCommand::add(const ZygoteConfig& config, const ZygoteCommand& command) 
   }
   append(welcome.preloads, command.welcome.preloads);
   append(welcome.data, command.welcome.data);
-  if (!runs_in_image(config)) {  // which has them, or else is shown them already
+  if (!runs_in_image(config) && !config.owner) {  // which has them, or else is shown them already
     append(paths, command.welcome.needed_paths);
     append(paths, command.welcome.data);
   }

@@ -9,7 +9,8 @@ namespace brood::pool {
 struct ZygoteCommand {
   message::Exec exec;  // less the identity and the hidden folder
   message::Welcome welcome;
-  std::vector<std::string> host_files;  // those that a zygote in an image, and its jobs, are shown
+  // Those that it and its jobs are shown, if it is owned or in an image.
+  std::vector<std::string> host_files;
 };
 
 Result<ZygoteCommand> zygote_command(const ZygoteConfig& config);

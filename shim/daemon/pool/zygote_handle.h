@@ -1,6 +1,5 @@
-// The daemon's handle on one zygote: starts it, builds its root template, and restarts it.
-//
-//   launcher, or a fork of its parent ─▶ (lazy) ─▶ preload ─▶ root template ─▶ first spare ─▶ ready
+// The daemon's handle on one zygote: its state, its pool, and the requests that wait for it. How
+// its process comes to be is up to TrustedZygote and OwnedZygote.
 #pragma once
 
 #include <functional>
@@ -13,33 +12,26 @@
 
 namespace brood::pool {
 
+using ZygoteLink = events::Link<message::FromZygote, message::ToZygote>;
+
 class ZygoteHandle {
  public:
-  enum class State : uint8_t { kStopped, kStarting, kReady, kRestarting, kLazy };
+  // A lazy zygote preloads when it is next needed. Only an owned one is ever failed: it then
+  // refuses requests for a while, with the cause.
+  enum class State : uint8_t { kStopped, kStarting, kReady, kRestarting, kLazy, kFailed };
 
-  struct Setup {
-    ZygoteConfig config;
-    std::string hidden_folder;  // the tenants' storage, if there is any yet
-    // For a single job: no spare is made until it is asked for, and its shape is left open.
-    bool one_shot = false;
-    // Told how the first start went. If that fails, the zygote stays stopped.
-    std::function<void(Result<>)> on_first_start;
-    std::shared_ptr<plan::Resolver> resolver;
-    std::shared_ptr<ZygoteHandle> parent;
-  };
-
-  // It counts as starting from now, though nothing happens until it is started or needed.
-  ZygoteHandle(Core& core, Setup setup);
   ZygoteHandle(const ZygoteHandle&) = delete;
   ZygoteHandle& operator=(const ZygoteHandle&) = delete;
-  ~ZygoteHandle() { kill_process(); }
+  virtual ~ZygoteHandle() = default;
 
   // Jobs that are running go on through all of these. Requests that wait fail only at a stop.
-  void start();
-  void stop();
-  void restart();
+  virtual void start() = 0;
+  virtual void stop() = 0;
+  virtual void restart() = 0;
   // Has a lazy zygote preload.
-  void wake();
+  virtual void wake() = 0;
+  // Another has taken its place. It serves the requests that it has, and ends with the last.
+  virtual void retire() { pool_.retire(); }
   // Calls `on_change` after each change of state. There is one observer at a time.
   [[nodiscard]] events::Subscription observe(std::function<void()> on_change);
 
@@ -47,82 +39,71 @@ class ZygoteHandle {
   // or with the reason why it could not.
   [[nodiscard]] events::Subscription when_preloaded(std::function<void(Result<>)> then);
 
-  Result<> fork_guardian(Fd channel) const;
+  // Called for each job, once its names are looked up. It may refuse the job, or change its filter.
+  virtual Result<> accept(const Description& /*job*/, plan::Resolved& /*resolved*/) { return {}; }
+  virtual Result<> fork_guardian(Fd channel) const = 0;
 
-  const ZygoteConfig& config() const { return setup_.config; }
+  const ZygoteConfig& config() const { return config_; }
   Pool& pool() { return pool_; }
   State state() const { return state_; }
-  pid_t pid() const { return pid_; }
+  virtual pid_t pid() const = 0;
   Duration preload_time() const { return preload_time_; }
   const SharedBlueprint& blueprint() const { return blueprint_; }
-  const std::shared_ptr<plan::Resolver>& resolver() const { return setup_.resolver; }
+  const std::shared_ptr<plan::Resolver>& resolver() const { return resolver_; }
   const ColdCommand& cold_command() const { return cold_command_; }
-  // The host's files that such a job must see.
+  // The host's files that all of its jobs see, and those that this one must.
+  const std::vector<std::string>& shared_paths() const { return shared_paths_; }
   std::vector<std::string> paths_for(const Description& job) const;
-  // Why it is stopped or restarting, unless that was asked for.
+  // Why it is stopped, failed or restarting, unless that was asked for.
   const std::string& last_failure() const { return last_failure_; }
 
   uint64_t warm_jobs = 0;
   uint64_t cold_jobs = 0;
 
- private:
-  using Forked = std::function<void(message::ZygoteForked)>;
+ protected:
+  using Drawn = std::function<void(Result<SharedBlueprint>)>;
 
-  void begin();
-  Result<> launch();
-  Result<Fd> open_link();
-  Result<> fork_from_parent(const std::string& folder);
-  void watch_process(pid_t pid, pid_t parent);
-  void adopt_successor(message::Succeeded successor);
-  void send_welcome();
-  void kill_process();
-  void withdraw();
+  ZygoteHandle(Core& core, ZygoteConfig config, std::shared_ptr<plan::Resolver> resolver);
+
+  // Draws the blueprint of jobs with this description, and builds its root's template if asked to.
+  // Closing `template_link_` and ending `pending_` calls that off.
+  void draw_blueprint(const Description& description, bool with_template, Drawn then);
+  // What to tell of a loss, now that it is known what jobs see.
+  bool is_real(const message::Loss& loss) const;
+
   void set_state(State state);
+  bool is_needed() const { return !waiting_.empty() || pool_.has_waiting(); }
   void answer_waiting();
   void fail_waiting(const std::string& cause);
-  void on_message(message::FromZygote news);
-  void on_preloaded(message::Preloaded news);
-  void draw_blueprint();
-  Result<> build_template(plan::Blueprint blueprint);
-  void open_pool(SharedBlueprint blueprint);
-  void on_proven(Result<> outcome);
-  void abandon(const std::string& cause);
-  void on_gone(const std::string& ending);
-  void warn(const std::string& text, std::optional<uint64_t> entry) const;
+  // "jobs.rc:4: zygote py: preload numpy"
   std::string subject(std::optional<uint64_t> entry) const;
 
   Core& core_;
-  Setup setup_;
-  State state_ = State::kStarting;
-  bool begun_ = false;
-  bool woken_ = false;
-  bool ordered_ = false;  // its coming death was asked for
-  std::function<void()> on_change_;
   Pool pool_;
-
-  pid_t pid_ = 0;
-  Fd pidfd_;
-  std::optional<message::Welcome> welcome_;  // until it is sent, which lets the zygote preload
+  ZygoteLink link_;
+  std::vector<std::string> shared_paths_;
   ColdCommand cold_command_;
-  events::Link<message::FromZygote, message::ToZygote> link_;
-  events::Subscription exit_watch_;
+  SharedBlueprint blueprint_;  // null until it has preloaded
+  KeeperLink template_link_;
+  events::Subscription pending_;   // whatever its start is waiting for
   std::optional<uint64_t> entry_;  // the preload entry that it is loading
-  std::string failure_;            // the first cause of its coming death
-  std::string last_failure_;
   events::Clock::time_point started_;
   Duration preload_time_{};
-  int quick_deaths_ = 0;
+  std::string last_failure_;
 
-  std::vector<std::string> shared_paths_;
-  std::vector<message::Loss> losses_;  // to be told of once the blueprint is drawn
-  SharedBlueprint blueprint_;
-  KeeperLink template_link_;
-  events::Subscription
-      pending_;  // its parent, the blueprint being drawn, or the time of the restart
-  events::Subscription answering_;
-  uint64_t serial_ = 0;
-  std::map<uint64_t, Forked> forking_;  // child zygotes whose pids are yet to come
+ private:
+  // Told how the first spare went, which shows whether the zygote can serve at all.
+  virtual void on_proven(Result<> outcome) = 0;
+  virtual std::unique_ptr<SandboxHandle> make_sandbox(SandboxHandle::Setup setup) = 0;
+
+  Result<> build_template(plan::Blueprint drawn, const Drawn& then);
+
+  ZygoteConfig config_;
+  std::shared_ptr<plan::Resolver> resolver_;
+  State state_ = State::kStarting;
+  std::function<void()> on_change_;
   events::FairQueue<std::function<void(Result<>)>> waiting_;
+  events::Subscription answering_;
 };
 
 using Zygotes = std::map<std::string, std::shared_ptr<ZygoteHandle>, std::less<>>;

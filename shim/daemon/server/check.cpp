@@ -8,7 +8,7 @@
 #include "policy/android_only.h"
 #include "policy/authorize.h"
 #include "shim/daemon/plan/root_plan.h"
-#include "shim/daemon/pool/zygote_command.h"
+#include "shim/daemon/pool/owned_files.h"
 
 namespace brood::daemon {
 namespace {
@@ -27,7 +27,7 @@ Result<> check_files(const Config& config) {
     TRY(context(pool::zygote_command(zygote), "{}", subject));
     TRY(context(check_options(zygote.options), "{}", subject));
     for (const Preload& preload : zygote.preloads) {
-      if (preload.optional) continue;
+      if (preload.optional || pool::is_owners_file(zygote, preload.entry)) continue;
       // A `program` makes of its entries what it likes.
       if (!preload.entry.starts_with('/') || zygote.kind == ZygoteKind::kProgram) continue;
       if (zygote.options.rootfs &&
@@ -39,6 +39,7 @@ Result<> check_files(const Config& config) {
     }
     for (const Preload& file : zygote.data) {
       if (zygote.options.rootfs) continue;  // it may be the image's
+      if (pool::is_owners_file(zygote, file.entry)) continue;
       TRY(check(access(file.entry.c_str(), F_OK), "{}: zygote {}: preload-data {}",
                 file.where.str(), zygote.name, file.entry));
     }

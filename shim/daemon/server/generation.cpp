@@ -1,21 +1,32 @@
 #include "shim/daemon/server/generation.h"
 
+#include <algorithm>
+
 #include "base/log.h"
 
 namespace brood::daemon {
 
+namespace {
+
 using State = pool::ZygoteHandle::State;
+
+bool is_trusted(const ZygoteConfig& config) { return !config.owner; }
+
+}  // namespace
 
 Generation::Generation(pool::Core& core, CheckedConfig checked_config, Setup setup,
                        const pool::Zygotes& present)
     : checked(std::move(checked_config)),
       loop_(*core.loop),
       on_up_(std::move(setup.on_up)),
-      starting_(checked.config.zygotes.size()) {
+      starting_(std::ranges::count_if(checked.config.zygotes, is_trusted)) {
   auto on_first_start = [this, alive = std::weak_ptr(alive_)](const Result<>& outcome) {
     if (!alive.expired()) on_zygote_started(outcome);
   };
-  for (ZygoteConfig config : checked.config.zygotes) {
+  // Each owned zygote is a fork of a trusted one.
+  std::vector<ZygoteConfig> configs = checked.config.zygotes;
+  std::ranges::stable_partition(configs, is_trusted);
+  for (ZygoteConfig& config : configs) {
     if (setup.one_shot) config.fewest_spares = config.most_spares = 0;
     std::string name = config.name;
     bool stopped = config.supervision.disabled;
@@ -23,11 +34,19 @@ Generation::Generation(pool::Core& core, CheckedConfig checked_config, Setup set
       stopped = old->second->state() == State::kStopped &&
                 (stopped || !old->second->config().supervision.disabled);
     }
-    std::shared_ptr<pool::ZygoteHandle> parent;
-    if (!config.parent.empty()) parent = zygotes.at(config.parent);
-    zygotes[name] = std::make_shared<pool::ZygoteHandle>(
-        core, pool::ZygoteHandle::Setup{std::move(config), setup.hidden_folder, setup.one_shot,
-                                        on_first_start, checked.resolver, parent});
+    std::shared_ptr<pool::TrustedZygote> parent;
+    if (!config.parent.empty()) {
+      parent = std::static_pointer_cast<pool::TrustedZygote>(zygotes.at(config.parent));
+    }
+    if (config.owner) {
+      zygotes[name] =
+          jobs::make_owned_zygote(core, setup.tenants, checked.config, zygotes, std::move(config));
+    } else {
+      zygotes[name] = std::make_shared<pool::TrustedZygote>(
+          core, std::move(config), checked.resolver,
+          pool::TrustedZygote::Setup{setup.tenants.storage_folder(), setup.one_shot, on_first_start,
+                                     parent});
+    }
     if (stopped || (parent && parent->state() == State::kStopped)) zygotes[name]->stop();
   }
 }
@@ -51,16 +70,16 @@ void Reloader::start_zygotes(CheckedConfig checked) {
   auto on_up = [this](const Result<>& up) {
     finish(up.and_then([this] { return setup_.swap_in(*next_); }));
   };
-  next_ = std::make_unique<Generation>(core_, std::move(checked),
-                                       Generation::Setup{setup_.hidden_folder, false, on_up},
-                                       setup_.present);
-  // A lazy zygote that is in use must prove its new code too.
+  next_ = std::make_unique<Generation>(
+      core_, std::move(checked), Generation::Setup{setup_.tenants, false, on_up}, setup_.present);
+  // A lazy zygote that is in use must prove its new code too. A reload waits for no tenant's code.
   for (auto& [name, zygote] : next_->zygotes) {
+    if (zygote->config().owner) continue;
     auto old = setup_.present.find(name);
     if (old != setup_.present.end() && old->second->state() == State::kReady) zygote->wake();
   }
   for (auto& [name, zygote] : next_->zygotes) {
-    if (zygote->state() != State::kStopped) zygote->start();
+    if (!zygote->config().owner && zygote->state() != State::kStopped) zygote->start();
   }
 }
 

@@ -5,7 +5,7 @@
 #include <functional>
 
 #include "shim/daemon/events/fair_queue.h"
-#include "shim/daemon/pool/zygote_handle.h"
+#include "shim/daemon/jobs/owners.h"
 #include "shim/daemon/server/check.h"
 
 namespace brood::daemon {
@@ -13,9 +13,9 @@ namespace brood::daemon {
 class Generation {
  public:
   struct Setup {
-    std::string hidden_folder;
+    jobs::Tenants& tenants;
     bool one_shot = false;
-    // Once, and never from within a call: every zygote is up, or one has failed.
+    // Once, and never from within a call: every trusted zygote is up, or one has failed.
     std::function<void(Result<>)> on_up;
   };
 
@@ -43,7 +43,7 @@ class Reloader {
 
   struct Setup {
     std::string path;  // empty for a daemon without a config
-    std::string hidden_folder;
+    jobs::Tenants& tenants;
     const Properties& properties;
     const pool::Zygotes& present;
     // Puts the generation into service, or changes nothing.

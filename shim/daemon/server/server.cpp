@@ -9,6 +9,7 @@
 
 #include "base/sockets.h"
 #include "base/text.h"
+#include "policy/ownership.h"
 
 namespace brood::daemon {
 namespace {
@@ -42,6 +43,7 @@ Server::Server(pool::Core& core, const Config& config, const pool::Zygotes& zygo
       one_shot_(one_shot),
       id_prefix_(fmt::format("{:06x}", arc4random() >> 8)),
       admission_(*core.loop, capacity.jobs),
+      added_(core, config, zygotes, tenants, std::max<size_t>(capacity.jobs / 4, 2)),
       refusals_(*core.loop) {}
 
 void Server::accept(Fd socket, std::string_view zygote) {
@@ -113,7 +115,9 @@ void Server::on_request(Client& client, Connection::Incoming incoming) {
     return Result<>();
   };
   auto handle = Overloaded{
-      [&](protocol::Run& request) { return run(client, std::move(request), std::move(incoming)); },
+      [&](protocol::Run& request) {
+        return run_when_zygote_is_known(client, std::move(request), std::move(incoming));
+      },
       [&](protocol::Kill& request) { return kill(client, tag, request); },
       [&](protocol::Status&) {
         return reply(protocol::status_line(tag, status(connection.peer())));
@@ -130,9 +134,9 @@ void Server::on_request(Client& client, Connection::Incoming incoming) {
       [&](protocol::Start& unit) { return control(client, tag, RcCommand::kStart, unit.name); },
       [&](protocol::Stop& unit) { return control(client, tag, RcCommand::kStop, unit.name); },
       [&](protocol::Restart& unit) { return control(client, tag, RcCommand::kRestart, unit.name); },
-      [&](protocol::AddZygote&) -> Result<> { return fail("this daemon has no owned zygotes"); },
-      [&](protocol::RemoveZygote&) -> Result<> { return fail("this daemon has no owned zygotes"); },
-      [&](protocol::ListZygotes&) -> Result<> { return fail("this daemon has no owned zygotes"); },
+      [&](protocol::AddZygote& request) { return add_zygote(client, tag, std::move(request)); },
+      [&](protocol::RemoveZygote& request) { return remove_zygote(client, tag, request); },
+      [&](protocol::ListZygotes& request) { return list_zygotes(client, tag, request); },
   };
   Result<protocol::Operation> operation = std::move(incoming.request.operation);
   // A reload may have struck the peer off since it connected.
@@ -144,19 +148,11 @@ void Server::on_request(Client& client, Connection::Incoming incoming) {
   telemetry_->metrics().count_refusal();
 }
 
-Result<std::shared_ptr<pool::ZygoteHandle>> Server::find_zygote(const std::string& name) const {
-  if (auto found = zygotes_.find(name); found != zygotes_.end()) return found->second;
-  std::vector<std::string_view> names;
-  for (const auto& [known, zygote] : zygotes_) names.push_back(known);
-  return fail("zygote: there is no zygote '{}'{}", printable(name),
-              one_shot_ ? ", since no daemon is running" : did_you_mean(name, names));
-}
-
 Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
                                        std::vector<Fd> stdio) {
   if (state_ == State::kDraining) return fail("the daemon is shutting down");
   request.tenant = TRY(choose_tenant(peer, request.tenant));
-  std::shared_ptr<pool::ZygoteHandle> found = TRY(find_zygote(request.zygote));
+  std::shared_ptr<pool::ZygoteHandle> found = TRY(find_zygote(request.zygote, request.tenant));
   const ZygoteConfig& zygote = found->config();
   bool needs_arguments = zygote.kind == ZygoteKind::kExec || zygote.kind == ZygoteKind::kNative;
   if (needs_arguments && request.argv.empty() && !request.explain)
@@ -180,6 +176,8 @@ Result<jobs::Order> Server::make_order(const Peer& peer, protocol::Run request,
   Description description =
       TRY(authorize(peer, zygote, tenants_.config_of(request.tenant), request.options));
   TRY(core_.protections.require(request.options));
+  if (zygote.owner) TRY(check_owned_job(description));
+  if (zygote.owner && request.learn) return fail("learn: use a zygote that has no owner");
   if (granted) description.capabilities = granted;
   return jobs::Order{std::move(request), std::move(description), std::move(found),
                      std::move(stdio),   std::move(console),     jobs::Tenants::making_for(peer)};

@@ -7,6 +7,7 @@
 
 #include "shim/daemon/init/supervisor.h"
 #include "shim/daemon/jobs/job.h"
+#include "shim/daemon/server/added_zygotes.h"
 #include "shim/daemon/server/connection.h"
 #include "shim/daemon/server/generation.h"
 #include "shim/daemon/server/refusals.h"
@@ -29,14 +30,14 @@ class Server {
     std::function<events::Subscription(Reloader::Done)> reload;
   };
 
-  // A reload changes `config` and `zygotes` in place, and then calls reidentify_peers.
+  // A reload changes `config` and `zygotes` in place, and then calls follow_reload.
   Server(pool::Core& core, const Config& config, const pool::Zygotes& zygotes,
          jobs::Tenants& tenants, Controls controls, Capacity capacity, bool one_shot);
 
   Result<> start_telemetry(telemetry::Settings settings);
   // `zygote` serves the requests that name none.
   void accept(Fd socket, std::string_view zygote = kDefaultZygote);
-  void reidentify_peers();
+  void follow_reload();
   State state() const { return state_; }
   void set_state(State state) { state_ = state; }
   void cancel_jobs(const std::string& reason);
@@ -77,7 +78,6 @@ class Server {
 
   Result<> run(Client& client, protocol::Run request, Connection::Incoming incoming);
   Result<jobs::Order> make_order(const Peer& peer, protocol::Run request, std::vector<Fd> stdio);
-  Result<std::shared_ptr<pool::ZygoteHandle>> find_zygote(const std::string& name) const;
   std::string next_job_id();
   void start_job(const std::string& id, jobs::Order order,
                  std::vector<events::Subscription> reserved, jobs::Job::Observer observer);
@@ -85,6 +85,21 @@ class Server {
   void on_job_over(const std::string& id, Result<protocol::Outcome> outcome,
                    std::shared_ptr<jobs::Admission::Ticket> ticket);
   void retire_jobs();
+
+  bool is_declared(const std::string& name, const std::optional<TenantName>& tenant) const;
+  Result<std::shared_ptr<pool::ZygoteHandle>> find_zygote(const std::string& name,
+                                                          const std::optional<TenantName>& tenant);
+  Result<> run_when_zygote_is_known(Client& client, protocol::Run request,
+                                    Connection::Incoming incoming);
+  Result<TenantName> choose_owner(const Client& client,
+                                  const std::optional<TenantName>& asked) const;
+  Result<> add_zygote(Client& client, const std::string& tag, protocol::AddZygote request);
+  Result<> remove_zygote(Client& client, const std::string& tag,
+                         const protocol::RemoveZygote& request);
+  Result<> list_zygotes(Client& client, const std::string& tag,
+                        const protocol::ListZygotes& request);
+  std::vector<pool::OwnedZygote*> declared_for(const TenantName& owner) const;
+  Result<> stop_zygotes_of(const TenantName& owner);
 
   Result<> kill(Client& client, const std::string& tag, const protocol::Kill& request);
   protocol::DaemonStatus status(const Peer& peer) const;
@@ -111,7 +126,7 @@ class Server {
   Result<> control(Client& client, const std::string& tag, RcCommand::Verb verb,
                    const std::string& name);
 
-  // Registers a request that is answered later. The function sends its reply, and ends it.
+  // Registers a request that is answered later. The function sends its reply, if any, and ends it.
   std::pair<Exchange&, std::function<void(std::string)>> begin_exchange(Client& client);
 
   pool::Core& core_;
@@ -126,6 +141,7 @@ class Server {
   std::string id_prefix_;
   uint64_t serial_ = 0;
   jobs::Admission admission_;
+  AddedZygotes added_;
   std::unique_ptr<telemetry::Telemetry> telemetry_;
   Refusals refusals_;
   std::map<uid_t, PeerUsage> peers_;

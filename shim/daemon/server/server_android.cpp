@@ -70,7 +70,7 @@ Result<> Server::run_detached(Client& client, protocol::Run request,
 
 Result<> Server::answer_query(Client& client, android::Query query) {
   Connection& connection = *client.connection;
-  std::shared_ptr<pool::ZygoteHandle> zygote = TRY(find_zygote(connection.zygote()));
+  std::shared_ptr<pool::ZygoteHandle> zygote = TRY(find_zygote(connection.zygote(), std::nullopt));
   if (query == android::Query::kAbiList) {
     connection.answer(android::text_reply(abi_list(zygote->config())));
     return {};

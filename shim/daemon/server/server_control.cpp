@@ -53,7 +53,8 @@ Result<> Server::control(Client& client, const std::string& tag, RcCommand::Verb
   return {};
 }
 
-void Server::reidentify_peers() {
+void Server::follow_reload() {
+  added_.retire_all();
   for (auto& [key, client] : clients_) {
     client.connection->set_peer(identify_peer(config_, key->peer().uid, core_.operator_uid()));
   }

@@ -60,13 +60,16 @@ protocol::DaemonStatus Server::status(const Peer& peer) const {
   constexpr std::string_view kStates[] = {"starting", "ready", "draining"};
   jobs::Admission::Counts totals = admission_.totals();
   protocol::DaemonStatus status{kStates[static_cast<int>(state_)], totals.running, totals.waiting};
-  for (const auto& [name, zygote] : zygotes_) {
-    const ZygoteConfig& config = zygote->config();
-    status.zygotes.push_back({name, to_string(config.kind), to_string(zygote->state()),
-                              zygote->pid(), zygote->pool().parked(), config.fewest_spares,
-                              config.most_spares, zygote->warm_jobs, zygote->cold_jobs,
-                              zygote->preload_time()});
-  }
+  auto list = [&](pool::ZygoteHandle& zygote) {
+    const ZygoteConfig& config = zygote.config();
+    if (config.owner && !peer.may_act_as(config.owner)) return;
+    std::string name = config.is_added ? config.owner->str() + "/" + config.name : config.name;
+    status.zygotes.push_back({name, to_string(config.kind), to_string(zygote.state()), zygote.pid(),
+                              zygote.pool().parked(), config.fewest_spares, config.most_spares,
+                              zygote.warm_jobs, zygote.cold_jobs, zygote.preload_time()});
+  };
+  for (const auto& [name, zygote] : zygotes_) list(*zygote);
+  for (const AddedZygotes::Handle& zygote : added_.running()) list(*zygote);
   for (const auto& [name, tenant] : config_.tenants) {
     if (peer.may_act_as(name)) status.tenants.push_back(tenant_status(name));
   }
@@ -98,7 +101,7 @@ std::pair<Server::Exchange&, std::function<void(std::string)>> Server::begin_exc
   Exchange& exchange = client.exchanges[serial];
   exchange.promise = client.connection->promise_reply();
   return {exchange, [&client, serial](std::string line) {
-            client.connection->send(std::move(line));
+            if (!line.empty()) client.connection->send(std::move(line));
             client.exchanges.erase(serial);
           }};
 }
@@ -182,6 +185,7 @@ Result<> Server::remove_tenant(Client& client, const std::string& tag, const Ten
   if (counts.running + counts.waiting > 0) {
     return fail("tenant {} still has jobs: see `brood ps`", name.str());
   }
+  TRY(stop_zygotes_of(name));
   telemetry_->metrics().forget_tenant(name.str());
   auto [exchange, reply] = begin_exchange(client);
   exchange.pending = tenants_.remove(name, [tag, reply = reply](const Result<>& removed) {

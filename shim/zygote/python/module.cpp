@@ -33,7 +33,7 @@ struct Serving {
 Object must(Object result) {
   if (result) return result;
   PyErr_Print();
-  brood_zygote_fail("Brood's bootstrap failed in this interpreter; the log has the traceback");
+  brood_zygote_fail("Brood's bootstrap failed in this interpreter; its output has the traceback");
 }
 
 Object list_of(const char* const* words) {

@@ -54,6 +54,11 @@ class Stream:
                       errors if errors and not is_stderr else text.errors, "\n",
                       by_line and not unbuffered, unbuffered or text.write_through)
 
+    def forget_descriptor(self) -> None:
+        """In a child zygote, whose streams may be of another kind than its parent's."""
+        if not self._for_rehearsal.closed:
+            self._for_rehearsal = io.FileIO(self._descriptor, self._mode, closefd=False)
+
     def let_go(self) -> None:
         """Finalization flushes a stream by dropping the last reference to it."""
         self._text = self._buffer = None

@@ -76,6 +76,10 @@ class Zygote:
 
     def preload_more(self) -> None:
         """In a child zygote, which is a fork of one that has settled."""
+        for stream in self._streams:
+            stream.forget_descriptor()
+        self._adopt_stdio(False, self._startup)
+        leftovers.restore_signals()
         self._objects.note_own_descriptors()
         self._threads.forget_inherited()
         self._known_modules.start()
