@@ -172,10 +172,11 @@ bool TenantPattern::governs(const TenantName& name) const {
 const TenantConfig* Config::find_tenant(const TenantName& name) const {
   if (auto exact = tenants.find(name); exact != tenants.end()) return &exact->second;
   // Of two prefixes of one name, the longer sorts last.
-  for (auto pattern = tenant_patterns.rbegin(); pattern != tenant_patterns.rend(); ++pattern) {
-    if (name.str().starts_with(pattern->first)) return &pattern->second;
+  const TenantConfig* longest = nullptr;
+  for (const auto& [prefix, tenant] : tenant_patterns) {
+    if (name.str().starts_with(prefix)) longest = &tenant;
   }
-  return nullptr;
+  return longest;
 }
 
 std::vector<const TenantConfig*> Config::tenant_sections() const {

@@ -51,7 +51,7 @@ void Job::expect_another() {
   have_.tenant->keep_reservation(order_.request.zygote, pool.reserve(*lease, std::move(*tenancy)));
 }
 
-void Job::start(Admission& admission, Admission::Bounds bounds) {
+void Job::start(Admission& admission, const Admission::Bounds& bounds) {
   auto ticket = admission.request(order_.tenant_name(), bounds, [this] { provision(); });
   if (!ticket) return report(Failure(ticket.error()));
   admission_ = &admission;

@@ -29,7 +29,7 @@ class Job final : pool::SandboxHandle::Delegate {
   Job& operator=(const Job&) = delete;
   ~Job();
 
-  void start(Admission& admission, Admission::Bounds bounds);
+  void start(Admission& admission, const Admission::Bounds& bounds);
   // A job whose payload has not been launched is cancelled instead.
   void signal(int number, bool whole_group);
   void cancel(const std::string& reason);

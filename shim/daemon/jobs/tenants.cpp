@@ -276,7 +276,7 @@ events::Subscription Tenants::list(
   // First its place among the errands, and then the worker's task.
   auto step = std::make_shared<events::Subscription>();
   *step = in_turn(fmt::format("uid {}", peer.uid),
-                  [=, this] { *step = disk_worker_->run(work, done); });
+                  [=, this, done = std::move(done)] { *step = disk_worker_->run(work, done); });
   return events::Subscription([step] { *step = {}; });
 }
 

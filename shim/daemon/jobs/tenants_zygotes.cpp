@@ -55,11 +55,11 @@ events::Subscription Tenants::change_zygotes(const TenantName& tenant,
     return std::pair(changed, open_state().and_then([&] { return state_->list_zygotes(tenant); }));
   };
   auto waiter = std::make_shared<Done>(std::move(done));
-  auto update = [this, tenant, waiter](std::pair<Result<>, Result<ZygoteRecords>> outcome) {
+  auto update = [this, tenant, waiter](const std::pair<Result<>, Result<ZygoteRecords>>& outcome) {
     changing_zygotes_.pop_front();
-    auto& [changed, records] = outcome;
+    auto [changed, records] = outcome;
     auto entry = entries_.find(tenant);
-    if (records && entry != entries_.end()) entry->second.zygotes = *std::move(records);
+    if (records && entry != entries_.end()) entry->second.zygotes = *records;
     if (changed && !records) changed = Failure(records.error());
     if (Done tell = std::exchange(*waiter, nullptr)) tell(changed);
   };
