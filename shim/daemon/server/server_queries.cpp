@@ -121,6 +121,7 @@ void Server::record(const jobs::Order& order, protocol::Summary outcome) {
     record.series = tenants_.peek(*order.request.tenant) ? telemetry::Record::Series::kPassing
                                                          : telemetry::Record::Series::kNone;
   }
+  if (order.zygote->config().is_added) record.parent = order.zygote->config().parent;
   telemetry_->record(std::move(record));
 }
 

@@ -82,7 +82,7 @@ void Metrics::Histogram::add(Duration time) {
 
 void Metrics::count(const Record& record) {
   const protocol::Summary& outcome = record.outcome;
-  ++verdicts_[{record.zygote, outcome.verdict}];
+  ++verdicts_[{record.parent.empty() ? record.zygote : record.parent, outcome.verdict}];
   count_for_tenant(record);
   if (!outcome.steps) return;
   steps_["build"].add(outcome.steps->build);

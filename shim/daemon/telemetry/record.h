@@ -20,6 +20,8 @@ struct Record {
   // How long the metrics keep the counts of its tenant.
   enum class Series : uint8_t { kLasting, kPassing, kNone };
   Series series = Series::kLasting;
+  // Of an added zygote. The metrics count under this, since peers choose such zygotes' names.
+  std::string parent;
 };
 
 }  // namespace brood::telemetry
