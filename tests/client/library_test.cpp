@@ -261,4 +261,26 @@ Test(library, requests_about_tenants_share_a_connection_with_jobs) {
   expect_verdict(client.wait(sleeper), BROOD_SIGNAL, "signal");
 }
 
+Test(library, a_zygote_is_added_used_listed_and_removed) {
+  Served site(fmt::format("zygote py python {}", kPython));
+  client::Client client = site.client();
+  client.run(sh("echo 'print(6 * 7)' >/storage/app.py").tenant("a"));
+  Words preload = {"json", "/storage/app.py"};
+  expect_equal(client.add_zygote("a", "app", "py", preload), "42\n");
+  Request job({"-c", "import sys; sys.modules['app']"});
+  expect_verdict(client.run(job.tenant("a").zygote("app")), BROOD_OK, "ok");
+
+  std::vector<client::OwnedZygote> listed = client.zygotes("a");
+  expect_true(listed.size() == 1 && listed[0].added && listed[0].preload == preload,
+              "it is listed");
+  const client::OwnedZygote& app = listed[0];
+  expect_equal(
+      fmt::format("{} {} {} [{}] {}", app.name, app.parent, app.state, app.failure, app.output),
+      "app py ready [] 42\n");
+  expect_contains(refusal_of([&] { client.zygotes(std::nullopt); }), "tenant");
+  client.remove_zygote("a", "app");
+  expect_equal(client.zygotes("a").size(), 0U);
+  expect_verdict(client.run(job), BROOD_REFUSED, "refused");
+}
+
 }  // namespace brood::test

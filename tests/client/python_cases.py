@@ -241,6 +241,17 @@ class Tenants(unittest.TestCase):
         self.assertRaisesRegex(brood.Refused, "no tenant named gone", brood.remove_tenant, "gone")
         self.assertEqual(brood.run(["test", "-e", "/storage/f"], tenant="gone").returncode, 1)
 
+    def test_a_zygote_is_added_used_listed_and_removed(self) -> None:
+        brood.run("echo 'print(6 * 7)' >/storage/app.py", shell=True, tenant="a", check=True)
+        said = brood.add_zygote("app", parent="py", preload=["/storage/app.py"], tenant="a")
+        self.assertEqual(said, "42\n")
+        brood.run(["-c", "import sys; sys.modules['app']"], zygote="app", tenant="a", check=True)
+        listed = brood.OwnedZygote("app", "py", ["/storage/app.py"], True, "ready", None, said)
+        self.assertEqual(brood.zygotes(tenant="a"), [listed])
+        self.assertEqual(asyncio.run(brood.add_zygote_async("app", parent="py", tenant="a")), "")
+        brood.remove_zygote("app", tenant="a")
+        self.assertEqual(brood.zygotes(tenant="a"), [])
+
     def test_a_refusal_has_the_cause(self) -> None:
         with self.assertRaisesRegex(brood.Refused, "'app.py' is a relative path"):
             brood.add_zygote("app", parent="py", preload="app.py", tenant="a")
