@@ -202,10 +202,11 @@ Result<int> add_zygote_command(flags::Arguments arguments) {
   flags::Command command{
       .usage = "add-zygote [FLAG...] --parent ZYGOTE NAME [PRELOAD...]",
       .summary =
-          "Gives a tenant a confined zygote of its own, or replaces the one of that name, and "
-          "waits "
-          "until it has preloaded. Each PRELOAD is a module's name, or an absolute path as the "
-          "tenant's jobs see it. What they print goes to stderr.",
+          "Gives a tenant a confined zygote, or replaces the one of that name, and waits until it "
+          "has\n"
+          "preloaded. Each PRELOAD is a module's name, or an absolute path as the tenant's jobs "
+          "see it.\n"
+          "What they print goes to stderr.",
       .flags = {owner_flag(request.tenant),
                 flags::text("parent", "ZYGOTE", "the config's zygote to fork it from",
                             request.parent),
@@ -247,7 +248,7 @@ Result<int> zygotes_command(flags::Arguments arguments) {
   flags::Command command{.usage = "zygotes [FLAG...] [NAME]",
                          .summary =
                              "Lists the zygotes that a tenant owns. With NAME, shows that one, why "
-                             "it failed if it did, "
+                             "it failed if it did,\n"
                              "and what its preloads printed.",
                          .flags = {owner_flag(request.tenant), socket_flag(socket),
                                    flags::toggle("json", "print the daemon's reply", json)},
