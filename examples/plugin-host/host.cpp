@@ -1,10 +1,13 @@
-// Applies third-party filters to a grey image, one after another. Each runs in a sandbox of its
-// own, and one that fails is left out.
-// usage: plugin-host FILTER... <IN.pgm >OUT.pgm
+// Applies customers' filters to a grey image, one after another. Each customer is a tenant, whose
+// filter stays loaded in a zygote of its own. A filter that fails is left out.
+// usage: plugin-host install FILTER.so...
+//        plugin-host apply FILTER... <IN.pgm >OUT.pgm
 
 #include <brood/brood_cpp.h>
 
 #include <cstring>
+#include <filesystem>
+#include <fstream>
 #include <iostream>
 
 namespace {
@@ -12,6 +15,11 @@ namespace {
 using brood::client::Client;
 using brood::client::Request;
 using brood::client::Result;
+
+// Where each customer's jobs see that customer's filter.
+constexpr const char* kLibrary = "/storage/filter.so";
+
+std::string tenant_of(const std::string& filter) { return "customer-" + filter; }
 
 struct Image {
   size_t width = 0;
@@ -41,13 +49,33 @@ Image read_pgm(std::istream& in) {
   return image;
 }
 
+// Stores the filter, and has Brood load it. Returns what to tell the user.
+std::string install(Client& client, const std::filesystem::path& library) {
+  std::ifstream file(library, std::ios::binary);
+  if (!file) throw std::runtime_error("cannot open " + library.string());
+  std::string code(std::istreambuf_iterator<char>(file), {});
+  std::string tenant = tenant_of(library.stem());
+  // Unlike `cat`, this makes a new file, and leaves alone one that a zygote has mapped.
+  Result stored =
+      client.run(Request({"install", "/dev/stdin", kLibrary}).tenant(tenant).capture(code));
+  if (stored->verdict != BROOD_OK) throw std::runtime_error("cannot store " + library.string());
+  try {
+    std::string printed = client.add_zygote(tenant, "filter", "filters", {kLibrary});
+    return printed.empty() ? "loaded"
+                           : "loaded, and said: " + printed.substr(0, printed.find('\n'));
+  } catch (const std::runtime_error& error) {
+    return std::string("refused: ") + error.what();
+  }
+}
+
 // Returns what to tell the user. The image changes only if the filter did its work.
 std::string apply(Client& client, const std::string& filter, Image& image) {
-  Result result = client.run(Request({"/plugins/" + filter + ".so", std::to_string(image.width),
-                                      std::to_string(image.height)})
-                                 .zygote("filters")
-                                 .option("output", std::to_string(image.pixels.size() + 4096))
-                                 .capture(image.pixels));
+  Result result =
+      client.run(Request({kLibrary, std::to_string(image.width), std::to_string(image.height)})
+                     .tenant(tenant_of(filter))
+                     .zygote("filter")
+                     .option("output", std::to_string(image.pixels.size() + 4096))
+                     .capture(image.pixels));
   switch (result->verdict) {
     case BROOD_OK:
       // The verdict comes from the kernel, but the output is the plugin's word.
@@ -73,11 +101,23 @@ std::string apply(Client& client, const std::string& filter, Image& image) {
 }  // namespace
 
 int main(int argc, char** argv) try {
-  Image image = read_pgm(std::cin);
+  std::string command = argc > 1 ? argv[1] : "";
+  if (command != "install" && command != "apply") {
+    throw std::runtime_error("expected 'install FILTER.so...' or 'apply FILTER...'");
+  }
+  std::vector<std::string> filters(argv + 2, argv + argc);
   Client client;
-  for (int i = 1; i < argc; ++i) {
-    std::string outcome = apply(client, argv[i], image);
-    std::cerr << argv[i] << ": " << outcome << '\n';
+  if (command == "install") {
+    for (std::filesystem::path library : filters) {
+      std::string outcome = install(client, library);
+      std::cerr << library.filename().string() << ": " << outcome << '\n';
+    }
+    return 0;
+  }
+  Image image = read_pgm(std::cin);
+  for (const std::string& filter : filters) {
+    std::string outcome = apply(client, filter, image);
+    std::cerr << filter << ": " << outcome << '\n';
   }
   std::cout << "P5\n" << image.width << ' ' << image.height << "\n255\n" << image.pixels;
   return std::cout.flush() ? 0 : 1;

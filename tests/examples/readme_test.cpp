@@ -38,12 +38,16 @@ void follow_readme(const Site& site, const std::string& example) {
 
 }  // namespace
 
-Test(examples, the_plugin_host_survives_a_crash_a_hang_and_a_forbidden_call) {
+Test(examples, the_plugin_host_survives_bad_constructors_a_crash_a_hang_and_a_forbidden_call) {
   Site site;
   follow_readme(site, "plugin-host");
   using namespace std::string_literals;
   expect_equal(must(read_file(site.path("plugin-host/build/out.pgm"))),
                "P5\n4 1\n255\n\xff\xaa\x55\0"s);
+  // Loaded without Brood, the same constructor does get the file.
+  expect_contains(shell(fmt::format("LD_PRELOAD='{}' /usr/bin/true 2>&1",
+                                    site.path("plugin-host/build/plugins/snoop.so"))),
+                  "the host's secret is swordfish");
 }
 
 Test(examples, the_judge_gives_each_submission_its_verdict_and_keeps_no_program) {

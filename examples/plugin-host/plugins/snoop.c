@@ -1,10 +1,20 @@
-/* Opens a socket as soon as it is loaded, before its entry point is even called. */
+/* Looks for a file of the host's as soon as it is loaded, and opens a socket when it is called. */
 #include <brood/plugin.h>
+#include <stdio.h>
 #include <sys/socket.h>
 
-__attribute__((constructor)) static void on_load(void) { socket(AF_INET, SOCK_STREAM, 0); }
+__attribute__((constructor)) static void on_load(void) {
+  char secret[64];
+  FILE* file = fopen(SECRET, "r");
+  if (file != NULL && fgets(secret, sizeof secret, file) != NULL) {
+    fprintf(stderr, "the host's secret is %s", secret);
+  } else {
+    perror("the host's secret");
+  }
+  if (file != NULL) fclose(file);
+}
 
 int brood_main(int argc, char** argv) {
   (void)argc, (void)argv;
-  return 0;
+  return socket(AF_INET, SOCK_STREAM, 0) < 0;
 }
