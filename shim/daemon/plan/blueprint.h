@@ -37,8 +37,7 @@ struct Blueprint {
   Root root;
   cgroups::Limits limits;
   std::shared_ptr<const Fd> root_template;  // the mount namespace of `root.fixed`, if there is one
-  std::shared_ptr<cgroups::Group> cgroup_parent;  // in place of the daemon's
-  bool encloses_zygote = false;                   // see shim/daemon/pool/enclosure.h
+  bool encloses_zygote = false;             // see shim/daemon/pool/enclosure.h
 
   // See shim/helpers/light_keeper.h. Without a template, it could hold the builder up on a slow
   // path.

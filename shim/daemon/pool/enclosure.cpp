@@ -23,8 +23,21 @@ void Enclosure::wait_for_spare(Pool& host, const SharedBlueprint& blueprint) {
     if (!taken) return end(taken.error().message);
     sandbox_ = std::move(*taken);
     sandbox_->hand_to(*this);
-    if (Result<> begun = make_user_namespace(); !begun) end(begun.error().message);
+    make_cgroup();
   });
+}
+
+// The spare moves there only as it launches. Until it has parked, other tenants wait for the host,
+// and so it must not be slowed by its owner's ceilings.
+void Enclosure::make_cgroup() {
+  waiting_ = core_.cgroup_worker->run(
+      [parent = owner_.cgroup ? owner_.cgroup : core_.cgroup,
+       limits = sandbox_->blueprint().limits] { return JobCgroup::make_with_view(parent, limits); },
+      [this](Result<JobCgroup> cgroup) {
+        if (cgroup) sandbox_->move_to(std::move(*cgroup));
+        Result<> begun = cgroup ? make_user_namespace() : Failure(cgroup.error());
+        if (!begun) end(begun.error().message);
+      });
 }
 
 Result<> Enclosure::make_user_namespace() {

@@ -4,7 +4,7 @@
 // fork takes a job's steps, with two differences. It enters a user namespace in which only the
 // owner's ids exist, and keeps two capabilities there. And its filter lets it join namespaces.
 //
-//   a spare ─▶ a user namespace ─▶ launch ─▶ the zygote's channel
+//   a spare ─▶ a cgroup under its owner's ─▶ a user namespace ─▶ launch ─▶ the zygote's channel
 //
 // It lasts as long as the zygote or any of its jobs does. Its keeper is their parent.
 #pragma once
@@ -63,6 +63,7 @@ class Enclosure final : SandboxHandle::Delegate, public std::enable_shared_from_
 
  private:
   void wait_for_spare(Pool& host, const SharedBlueprint& blueprint);
+  void make_cgroup();
   Result<> make_user_namespace();
   Result<> launch(int process_folder);
   void end(const std::string& cause, std::optional<events::Exit> exit = {});

@@ -183,7 +183,6 @@ Result<> OwnedZygote::enclose(Owner owner, const plan::Blueprint& drawn) {
 
   auto own = std::make_shared<plan::Blueprint>(*for_jobs);
   own->limits = limits_;
-  own->cgroup_parent = owner.cgroup;
   own->encloses_zygote = true;
   sandbox::Launch launch = TRY(plan_launch(owner, *own));
 

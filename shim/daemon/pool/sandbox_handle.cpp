@@ -46,9 +46,8 @@ Result<> SandboxHandle::build(bool expects_move) {
           ? core_.builder->start_light_keeper(keeper_link_, keeper_handlers(), std::move(order))
           : core_.builder->start_keeper(keeper_link_, keeper_handlers(), std::move(order)));
   making_cgroup_ = core_.cgroup_worker->run(
-      [parent = blueprint_->cgroup_parent ? blueprint_->cgroup_parent : core_.cgroup,
-       limits = blueprint_->limits,
-       shown = blueprint_->root.shows_cgroups && (!expects_move || blueprint_->cgroup_parent)] {
+      [parent = core_.cgroup, limits = blueprint_->limits,
+       shown = blueprint_->root.shows_cgroups && !expects_move] {
         return shown ? JobCgroup::make_with_view(parent, limits) : JobCgroup::make(parent, limits);
       },
       [this](Result<JobCgroup> cgroup) {

@@ -4,6 +4,7 @@
 #include "policy/authorize.h"
 #include "shim/daemon/plan/image.h"
 #include "shim/daemon/plan/root_plan.h"
+#include "shim/daemon/pool/owned_files.h"
 
 namespace brood::pool {
 namespace {
@@ -60,7 +61,8 @@ Result<> move_into_image(const ZygoteConfig& config, ZygoteCommand& command) {
   std::vector<Preload> files = config.preloads;
   files.insert(files.end(), config.data.begin(), config.data.end());
   for (const Preload& preload : files) {
-    if (is_on_host(preload.entry) && !image.has(preload.entry)) {
+    if (!is_owners_file(config, preload.entry) && is_on_host(preload.entry) &&
+        !image.has(preload.entry)) {
       command.host_files.push_back(preload.entry);
     }
   }
