@@ -76,5 +76,5 @@ target_include_directories(outside-sources PRIVATE ${CMAKE_BINARY_DIR}/include)
 
 # tests/fuzz/run builds this in a tree of its own, with clang. Here it is only for the linter.
 add_executable(fuzz-targets EXCLUDE_FROM_ALL fuzz/targets.cpp)
-target_link_libraries(fuzz-targets PRIVATE brood_oci brood_plan brood_protocol brood_state)
+target_link_libraries(fuzz-targets PRIVATE brood_oci brood_pool brood_protocol brood_state)
 target_link_options(fuzz-targets PRIVATE -fsanitize=fuzzer)

@@ -12,12 +12,14 @@
 
 #include "base/files.h"
 #include "base/log.h"
+#include "base/text.h"
 #include "base/text_file.h"
 #include "policy/added_preloads.h"
 #include "policy/config.h"
 #include "policy/options.h"
 #include "policy/seccomp/seccomp.h"
 #include "shim/daemon/plan/image.h"
+#include "shim/daemon/pool/scrutiny.h"
 #include "shim/daemon/state/zygote_records.h"
 #include "shim/oci/config.h"
 #include "shim/oci/payload.h"
@@ -185,15 +187,66 @@ void zygote_record(std::string_view text) {
           "an entry stays one entry");
 }
 
+void require_tame(const std::string& text) {
+  require(text.size() < 10'000 && printable(text, kWhole) == text,
+          "a stranger's text is safe to show");
+}
+
+// What an owned zygote or its spare sends, with as many descriptors as the first byte says. Each of
+// them is a pipe, which no honest message has.
+template <class Message>
+std::optional<Message> vetted(std::string_view bytes, Result<> (*vet)(Message&)) {
+  if (bytes.empty()) return std::nullopt;
+  auto [near, far] = make_socket_pair(SOCK_SEQPACKET).value();
+  Pipe pipe = make_pipe().value();
+  std::vector<int> fds(bytes[0] & 3, pipe.read.get());
+  require(send_with_fds(far.get(), bytes.substr(1), fds).has_value(), "the message was sent");
+  std::optional<Message> message =
+      Channel<Message, Message>(std::move(near)).receive().value_or(std::nullopt);
+  if (!message || !vet(*message)) return std::nullopt;
+  require(fds.empty(), "no descriptor of another kind gets through");
+  return message;
+}
+
+void owned_zygote(std::string_view bytes) {
+  std::optional<message::FromZygote> news = vetted(bytes, pool::vet_zygote);
+  if (!news) return;
+  std::visit(Overloaded{[](const message::Failed& failed) { require_tame(failed.cause); },
+                        [](const message::Unclean& unclean) { require_tame(unclean.cause); },
+                        [](const message::Warning& warning) { require_tame(warning.text); },
+                        [](const message::Preloading&) {},
+                        [](const message::Preloaded& preloaded) {
+                          require(preloaded.shared_paths.empty(), "it names no file of the host's");
+                          for (const message::Loss& loss : preloaded.losses)
+                            require_tame(loss.text);
+                        },
+                        [](const auto&) { require(false, "it says nothing of processes"); }},
+             *news);
+}
+
+void owned_spare(std::string_view bytes) {
+  std::optional<message::FromSpare> news = vetted(bytes, pool::vet_spare);
+  if (!news) return;
+  if (const auto* failed = std::get_if<message::Failed>(&*news)) require_tame(failed->cause);
+  if (const auto* cold = std::get_if<message::Cold>(&*news)) require_tame(cold->reason);
+}
+
 using Target = void (*)(std::string_view);
 
 Target chosen_target() {
   constexpr std::pair<std::string_view, Target> kTargets[] = {
-      {"rc", rc},           {"request", request},
-      {"android", android}, {"option", option},
-      {"profile", profile}, {"oci", oci_config},
-      {"frame", frame},     {"image", image_config},
-      {"passwd", passwd},   {"zygote-record", zygote_record},
+      {"rc", rc},
+      {"owned-zygote", owned_zygote},
+      {"owned-spare", owned_spare},
+      {"request", request},
+      {"android", android},
+      {"option", option},
+      {"profile", profile},
+      {"oci", oci_config},
+      {"frame", frame},
+      {"image", image_config},
+      {"passwd", passwd},
+      {"zygote-record", zygote_record},
   };
   const char* wanted = getenv("BROOD_FUZZ");
   for (auto [name, target] : kTargets) {

@@ -85,7 +85,7 @@ Test(added, a_preload_path_is_never_the_hosts) {
   std::string secret = site.write("secret.py", "print('of the host')");
   Message reply = site.ask("user-1", R"("op":"add-zygote","name":"app","parent":"py","preload":)" +
                                          json_array({secret}));
-  expect_contains(reply.text("message"), "No such file");
+  expect_contains(reply.text("message"), "no such file");
 }
 
 Test(added, an_idle_one_stops_and_starts_again_on_demand) {
@@ -99,7 +99,7 @@ Test(added, an_idle_one_stops_and_starts_again_on_demand) {
 Test(added, the_least_recently_used_make_room_when_descriptors_run_short) {
   ServiceSite site;
   site.stop();
-  site.start_brood_by({"prlimit", "--nofile=400", built("bin/brood")});
+  site.start_brood_by({"/usr/bin/prlimit", "--nofile=400", built("bin/brood")});
   site.start_with("");
   for (int i = 0; i < 30; ++i) {
     expect_equal(site.add(fmt::format("user-{}", i), fmt::format("word = '{}'", i)).text("event"),

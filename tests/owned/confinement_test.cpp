@@ -26,9 +26,11 @@ ino_t namespace_of(pid_t pid, const std::string& kind) {
   return info.st_ino;
 }
 
-void expect_confined(const OwnedSite& site) {
+void expect_confined(const OwnedSite& site, uid_t daemons_owner = geteuid()) {
   std::string uid(trim(site.app("import os; print(os.getuid())").out));
-  pid_t zygote = site.zygote();
+  Message all = site.connect_as(daemons_owner).ask(R"({"op":"status"})");
+  expect_equal(all.text("zygotes/0/name"), "app");
+  auto zygote = static_cast<pid_t>(all.number("zygotes/0/pid"));
   for (const char* kind : {"user", "pid", "mnt", "net", "ipc", "uts"}) {
     expect_true(namespace_of(zygote, kind) != namespace_of(site.daemon(), kind), kind);
   }
@@ -277,7 +279,7 @@ Test(owned_hosts, it_works_rootless) {
     act_as_ordinary_user(site, Subordinates::kGranted);
     site.serve_app("word = 'warm'", "", origin);
     site.app("import app; print(app.word)").prints("warm\n");
-    expect_confined(site);
+    expect_confined(site, kOrdinaryUid);
   }
 }
 

@@ -87,13 +87,15 @@ Test(impostor, a_descriptor_whose_close_waits_does_not_hold_the_daemon_up) {
   ImpostorSite site("lingers");
   wait_for([&] { return site.zygote() != 0; }, "the zygote");
   // While the daemon stands still, the message becomes the socket's last holder.
-  std::string files = site.path("state/tenants/a/plain/files/");
+  std::string files = site.path("state/tenants/a/plain/files");
   std::string proc = fmt::format("/proc/{}/net/tcp", site.zygote());
   wait_for([&] { return std::ranges::count(must(read_file(proc)), '\n') > 3; }, "its connection");
-  kill(site.daemon(), SIGSTOP);
-  must(open_file(files + "go", O_WRONLY | O_CREAT, 0644));
-  wait_for([&] { return access((files + "sent").c_str(), F_OK) == 0; }, "the message");
-  kill(site.daemon(), SIGCONT);
+  {
+    kill(site.daemon(), SIGSTOP);
+    std::shared_ptr<void> resume(nullptr, [&](void*) { kill(site.daemon(), SIGCONT); });
+    must(open_file(files + "/go", O_WRONLY | O_CREAT, 0644));
+    wait_for([&] { return access((files + "/sent").c_str(), F_OK) == 0; }, "the message");
+  }
   site.run({"0"}, kApp).refused("a malformed message");
 }
 

@@ -25,7 +25,8 @@ open("/tmp/mine", "w").close()
 Test(owned_jobs, a_job_finds_what_a_job_of_a_trusted_zygote_does) {
   for (const std::string& origin : kOrigins) {
     OwnedSite site;
-    site.serve_app("", fmt::format("zygote trusted python {}\n", kPython), origin);
+    site.serve_app("", fmt::format("zygote trusted python {}\npreload ./app.py\n", kPython),
+                   origin);
     for (const Words& flags : {Words{}, Words{"--memory", "99M", "--env", "A=b", "--umask", "077"},
                                Words{"--scratch", "8M"}}) {
       Job trusted = site.run({"-c", kProbe}, Words{"--zygote", "trusted", "--tenant", "a"} + flags);
@@ -81,7 +82,8 @@ Test(owned_jobs, a_narrower_profile_holds_on_top_of_the_zygotes) {
 Test(owned_jobs, a_section_may_let_its_jobs_be_debugged) {
   OwnedSite site;
   site.serve_app("import ctypes; libc = ctypes.CDLL(None)", "seccomp debug\n");
-  const char* trace = "import app; print(app.libc.ptrace(0, 0, 0, 0))";
+  const char* trace =
+      "import app, os; os.wait() if os.fork() else print(app.libc.ptrace(0, 0, 0, 0))";
   site.app(trace).prints("0\n");
   site.app(trace, {"--seccomp", "default"}).prints("-1\n");
 }
