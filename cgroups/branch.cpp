@@ -94,7 +94,7 @@ Result<> Branch::establish(const Limits& ceilings) {
   if (parent_ == nullptr && needed[kMemory]) TRY(set_memory_policy());
   if (needed[kPids]) task_count_ = TRY(open_at(TRY(directory(kPids)), "pids.current", O_RDONLY));
 
-  TRY(write_limits(*home_, std::bind_front(&Branch::write, this), ceilings_, {}, ceilings));
+  TRY(move_limits(*home_, std::bind_front(&Branch::write, this), ceilings_, {}, ceilings));
   if (ceilings.memory_bytes) ceilings_.memory_bytes = ceilings.memory_bytes;
   if (ceilings.tasks) ceilings_.tasks = ceilings.tasks;
   if (ceilings.millicpus) ceilings_.millicpus = ceilings.millicpus;
@@ -122,8 +122,6 @@ Result<> Branch::set_memory_policy() {
 
 Result<> Branch::write(Controller controller, const std::string& file, const std::string& value) {
   int mine = TRY(directory(controller));
-  std::optional<std::string> path = path_for_libcgroup(controller);
-  if (path && libcgroup::set(kControllerNames[controller], *path, file, value)) return {};
   return context(write_file_at(mine, file, value), "cgroup {}", name_);
 }
 

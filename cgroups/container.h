@@ -93,9 +93,6 @@ struct ContainerGroup {
   Result<> remove() const;
 };
 
-// The weight on v2 that runc and crun give to `shares`: 1 for 2, 100 for 1024, 10000 for 262144.
-int64_t shares_to_weight(int64_t shares);
-
 // Whether the unified hierarchy is the only one.
 Result<bool> host_is_v2();
 

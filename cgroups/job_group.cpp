@@ -154,8 +154,8 @@ class Job final : public JobGroup {
   }
 
   Result<> set_limits(const Limits& limits) {
-    TRY(write_limits(parent_.home(), std::bind_front(&Job::write, this), parent_.ceilings(),
-                     limits_, limits));
+    TRY(move_limits(parent_.home(), std::bind_front(&Job::write, this), parent_.ceilings(), limits_,
+                    limits));
     limits_ = limits;
     return {};
   }

@@ -19,20 +19,6 @@ int initialize() {
   return status;
 }
 
-// Describes one group in one hierarchy to libcgroup, and runs `action` on the description.
-template <class Action>
-bool with_group(const char* controller, const std::string& path, Action action) {
-  std::scoped_lock lock(library_mutex);
-  int status = initialize();
-  if (status == 0) {
-    cgroup* group = cgroup_new_cgroup(path.c_str());
-    cgroup_controller* part = group ? cgroup_add_controller(group, controller) : nullptr;
-    status = part ? action(group, part) : ECGFAIL;
-    cgroup_free(&group);
-  }
-  return status == 0;
-}
-
 }  // namespace
 
 std::optional<std::string> mount_point(const char* controller) {
@@ -45,17 +31,13 @@ std::optional<std::string> mount_point(const char* controller) {
 }
 
 bool create(const char* controller, const std::string& path) {
-  return with_group(controller, path, [](cgroup* group, cgroup_controller*) {
-    return cgroup_create_cgroup(group, /*ignore_ownership=*/1);
-  });
-}
-
-bool set(const char* controller, const std::string& path, const std::string& file,
-         const std::string& value) {
-  return with_group(controller, path, [&](cgroup* group, cgroup_controller* part) {
-    int status = cgroup_add_value_string(part, file.c_str(), value.c_str());
-    return status != 0 ? status : cgroup_modify_cgroup(group);
-  });
+  std::scoped_lock lock(library_mutex);
+  if (initialize() != 0) return false;
+  cgroup* group = cgroup_new_cgroup(path.c_str());
+  bool created = group != nullptr && cgroup_add_controller(group, controller) != nullptr &&
+                 cgroup_create_cgroup(group, /*ignore_ownership=*/1) == 0;
+  cgroup_free(&group);
+  return created;
 }
 
 }  // namespace brood::cgroups::libcgroup

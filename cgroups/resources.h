@@ -1,5 +1,5 @@
-// What an OCI configuration may ask of a container's cgroup, in the specification's own terms.
-// An empty member is left as it is, and -1 lifts a limit.
+// All that can be asked of a cgroup, in the terms of the OCI specification. A job's limits are a
+// part. An empty member is left as it is, and -1 lifts a limit.
 #pragma once
 
 #include <cstdint>
@@ -54,5 +54,8 @@ struct Resources {
   Pairs unified;             // a file of cgroup v2, and its text
   std::vector<DeviceRule> devices;
 };
+
+// The weight on v2 that runc and crun give to `shares`: 1 for 2, 100 for 1024, 10000 for 262144.
+int64_t shares_to_weight(int64_t shares);
 
 }  // namespace brood::cgroups

@@ -2,6 +2,10 @@
 
 #include <sys/sysinfo.h>
 
+#include <algorithm>
+
+#include "cgroups/limiter.h"
+
 namespace brood::cgroups {
 namespace {
 
@@ -9,8 +13,8 @@ using Amount = std::optional<uint64_t>;
 
 constexpr uint64_t kMostTasks = 4 << 20;  // the kernel's PID_MAX_LIMIT, past which it says EINVAL
 
-std::string spell(Amount amount, const char* unlimited) {
-  return amount ? fmt::format("{}", *amount) : unlimited;
+int64_t or_unlimited(Amount amount) {
+  return amount ? static_cast<int64_t>(std::min<uint64_t>(*amount, INT64_MAX)) : -1;
 }
 
 bool host_has_swap() {
@@ -18,43 +22,73 @@ bool host_has_swap() {
   return sysinfo(&info) < 0 || info.totalswap > 0;
 }
 
-Result<> write_memory_v1(const Home& home, const Writer& write, Amount from, Amount to) {
-  std::string value = spell(to, "-1");
-  // memsw counts RAM and swap together, and may at no moment be less than the limit on RAM.
-  bool rising = to.value_or(UINT64_MAX) > from.value_or(UINT64_MAX);
-  if (home.counts_swap && rising) TRY(write(kMemory, "memory.memsw.limit_in_bytes", value));
-  TRY(write(kMemory, "memory.limit_in_bytes", value));
-  if (home.counts_swap && !rising) TRY(write(kMemory, "memory.memsw.limit_in_bytes", value));
-  if (home.counts_tcp) TRY(write(kMemory, "memory.kmem.tcp.limit_in_bytes", value));
-  return {};
-}
-
-Result<> write_memory_v2(const Home& home, const Writer& write, Amount to) {
-  if (to) TRY(check_swap(home));
-  return write(kMemory, "memory.max", spell(to, "max"));
-}
-
 // The kernel takes no quota under a millisecond, so the smallest shares need a longer period.
 uint64_t period_us(Amount millicpus) { return millicpus && *millicpus < 10 ? 1'000'000 : 100'000; }
 
-Result<> write_cpu(const Home& home, const Writer& write, Amount from, Amount to) {
-  if (to == 0U) return fail("a CPU limit must be at least 0.001 of a CPU");
-  uint64_t period = period_us(to);
-  auto quota = [&](const char* unlimited) {
-    return to ? std::to_string(*to * period / 1000) : unlimited;
-  };
-  if (home.layout.unified) {
-    return write(kCpu, "cpu.max", fmt::format("{} {}", quota("max"), period));
+// Nobody else writes to a group of Brood's own, so it answers from memory, and reads no file.
+class OwnLimiter final : public Limiter {
+ public:
+  OwnLimiter(const Home& home, const Writer& write, const Limits& present)
+      : home_(home), write_(write), present_(present) {}
+
+  bool use(std::string_view name, std::string_view /*v2_name*/) override {
+    controller_ = name;
+    return home_.layout.unified;
   }
-  if (period != period_us(from)) {
-    TRY(write(kCpu, "cpu.cfs_quota_us", "-1"));
-    TRY(write(kCpu, "cpu.cfs_period_us", spell(period, "")));
+
+  // Both are asked only about the limit on swap, which is set where it exists, to that on memory.
+  bool has(const std::string& /*file*/) override { return home_.counts_swap; }
+  std::string read(const std::string& /*file*/) override {
+    return std::to_string(or_unlimited(present_.memory_bytes.value_or(INT64_MAX)));
   }
-  Result<> written = write(kCpu, "cpu.cfs_quota_us", quota("-1"));
-  // v1 refuses a share that is larger than an ancestor's, which may be out of sight. That ancestor
-  // is then the tighter limit, and it binds a group that has none of its own.
-  if (!written && written.error().code == EINVAL) return write(kCpu, "cpu.cfs_quota_us", "-1");
-  return written;
+
+ private:
+  Result<> write(std::string_view /*field*/, const std::string& file,
+                 const std::string& value) override {
+    Controller controller = kControllers.at(std::ranges::find(kControllerNames, controller_) -
+                                            kControllerNames.begin());
+    Result<> written = write_(controller, file, value);
+    // v1 refuses a share that is larger than an ancestor's, which may be out of sight. That
+    // ancestor is then the tighter limit, and it binds a group that has none of its own.
+    bool is_outdone = !written && written.error().code == EINVAL && file == "cpu.cfs_quota_us";
+    return is_outdone ? write_(controller, file, "-1") : written;
+  }
+
+  const Home& home_;
+  const Writer& write_;
+  const Limits& present_;
+  std::string_view controller_;
+};
+
+Result<Resources::Memory> memory_change(const Home& home, const Limits& from, const Limits& to) {
+  Resources::Memory memory;
+  bool v2 = home.layout.unified;
+  if (to.memory_bytes != from.memory_bytes) {
+    if (to.memory_bytes) TRY(check_swap(home));
+    memory.limit = or_unlimited(to.memory_bytes);
+    // v1 counts RAM and swap together. On v2 the daemon's group forbids swap to all beneath it.
+    if (home.counts_swap && !v2) memory.swap = memory.limit;
+    if (home.counts_tcp) memory.kernel_tcp = memory.limit;
+  }
+  if (to.soft_memory_bytes != from.soft_memory_bytes) {
+    // On v2 it is memory to protect, of which the default is none.
+    memory.reservation = v2 && !to.soft_memory_bytes ? 0 : or_unlimited(to.soft_memory_bytes);
+  }
+  if (to.swappiness != from.swappiness && !v2) memory.swappiness = to.swappiness.value_or(0);
+  return memory;
+}
+
+Result<Resources::Cpu> cpu_change(const Home& home, const Limits& above, const Limits& from,
+                                  const Limits& to) {
+  Resources::Cpu cpu;
+  if (to.millicpus != from.millicpus) {
+    if (to.millicpus == 0U) return fail("a CPU limit must be at least 0.001 of a CPU");
+    uint64_t period = period_us(to.millicpus);
+    cpu.quota = to.millicpus ? or_unlimited(*to.millicpus * period / 1000) : -1;
+    if (home.layout.unified || period != period_us(from.millicpus)) cpu.period = period;
+  }
+  if (to.cpuset != from.cpuset) cpu.cpus = TRY(granted_cpus(home, above, to.cpuset));
+  return cpu;
 }
 
 }  // namespace
@@ -92,29 +126,15 @@ Result<std::string> granted_cpus(const Home& home, const Limits& above,
   return format_cpu_list(granted);
 }
 
-Result<> write_limits(const Home& home, const Writer& write, const Limits& above,
-                      const Limits& from, const Limits& to) {
-  if (to.memory_bytes != from.memory_bytes) {
-    TRY(home.layout.unified ? write_memory_v2(home, write, to.memory_bytes)
-                            : write_memory_v1(home, write, from.memory_bytes, to.memory_bytes));
-  }
-  if (to.soft_memory_bytes != from.soft_memory_bytes) {
-    TRY(home.layout.unified
-            ? write(kMemory, "memory.low", spell(to.soft_memory_bytes, "0"))
-            : write(kMemory, "memory.soft_limit_in_bytes", spell(to.soft_memory_bytes, "-1")));
-  }
-  if (to.swappiness != from.swappiness && !home.layout.unified) {
-    TRY(write(kMemory, "memory.swappiness", spell(to.swappiness, "0")));
-  }
-  if (to.tasks != from.tasks) {
-    TRY(write(kPids, "pids.max", to.tasks > kMostTasks ? "max" : spell(to.tasks, "max")));
-  }
-  if (to.millicpus != from.millicpus) TRY(write_cpu(home, write, from.millicpus, to.millicpus));
-  if (to.cpuset != from.cpuset) {
-    std::string cpus = TRY(granted_cpus(home, above, to.cpuset));
-    TRY(write(kCpuset, "cpuset.cpus", cpus));
-  }
-  return {};
+Result<> move_limits(const Home& home, const Writer& write, const Limits& above, const Limits& from,
+                     const Limits& to) {
+  Resources change;
+  change.memory = TRY(memory_change(home, from, to));
+  change.cpu = TRY(cpu_change(home, above, from, to));
+  if (to.tasks != from.tasks) change.pids = to.tasks > kMostTasks ? -1 : or_unlimited(to.tasks);
+  OwnLimiter limiter(home, write, from);
+  write_limits(limiter, change);
+  return limiter.outcome();
 }
 
 }  // namespace brood::cgroups

@@ -1,4 +1,4 @@
-// How each limit is spelt on v1 and on v2, so that it means the same on both.
+// What the limits of a job or a tenant ask of its cgroup, so that they mean the same on v1 and v2.
 #pragma once
 
 #include <functional>
@@ -16,8 +16,8 @@ using Writer = std::function<Result<>(Controller, const std::string& file, const
 Controllers controllers_for(const Limits& limits);
 
 // Takes a cgroup from the limits `from` to the limits `to`. `above` is what its ancestors impose.
-Result<> write_limits(const Home& home, const Writer& write, const Limits& above,
-                      const Limits& from, const Limits& to);
+Result<> move_limits(const Home& home, const Writer& write, const Limits& above, const Limits& from,
+                     const Limits& to);
 
 // The list of CPUs that a cgroup gets when it asks for `wanted`, or for nothing.
 Result<std::string> granted_cpus(const Home& home, const Limits& above,

@@ -1,7 +1,7 @@
 // From v1's CPU shares to v2's weights. It does without libm, which every start would have to load.
 #include <numbers>
 
-#include "cgroups/container.h"
+#include "cgroups/resources.h"
 
 namespace brood::cgroups {
 namespace {
