@@ -8,7 +8,7 @@
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/text.h"
-#include "shim/oci/binary.h"
+#include "shim/sandbox/own_program.h"
 #include "shim/oci/commands.h"
 #include "shim/oci/config.h"
 #include "shim/oci/namespaces.h"
@@ -118,7 +118,7 @@ Result<int> dispatch(flags::Arguments argv, int& failure_code) {
   const Command& command = *TRY(find_command(words[0]));
   failure_code = command.failure_code;
   if (command.enters_container) {
-    TRY(run_from_read_only_binary(argv.data()));
+    TRY(sandbox::run_from_read_only_binary(argv.data()));
     umask(022);  // for the container's cgroups, and for its process unless that names another
   }
   // A caller that ignores SIGCHLD would have the kernel throw away the exit codes.

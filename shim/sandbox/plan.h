@@ -11,7 +11,7 @@
 #include "shim/sandbox/cgroup_view.h"
 #include "shim/sandbox/credentials.h"
 #include "shim/sandbox/gate.h"
-#include "shim/sandbox/own_terminal.h"
+#include "shim/sandbox/terminal.h"
 
 namespace brood::sandbox {
 

@@ -7,10 +7,10 @@
 
 #include "base/result.h"
 
-namespace brood::oci {
+namespace brood::sandbox {
 
 // On return, /proc/self/exe is a read-only view of the program's file. Where the kernel offers no
 // quicker way to that, the program starts again with the same arguments.
 Result<> run_from_read_only_binary(char* const* argv);
 
-}  // namespace brood::oci
+}  // namespace brood::sandbox

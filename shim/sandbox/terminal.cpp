@@ -1,4 +1,4 @@
-#include "shim/sandbox/own_terminal.h"
+#include "shim/sandbox/terminal.h"
 
 #include <sys/ioctl.h>
 #include <termios.h>

@@ -1,4 +1,4 @@
-#include "shim/oci/binary.h"
+#include "shim/sandbox/own_program.h"
 
 #include <link.h>
 #include <sys/mman.h>
@@ -13,7 +13,7 @@
 #include "shim/sandbox/inheritance.h"
 #include "shim/sandbox/mounts.h"
 
-namespace brood::oci {
+namespace brood::sandbox {
 namespace {
 
 constexpr int kSeals = F_SEAL_SEAL | F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_WRITE;
@@ -84,7 +84,7 @@ Result<> switch_to(int file) {
   TRY(check(fstatvfs(file, &mount), "fstatvfs"));
   if ((mount.f_flag & ST_NOEXEC) != 0) return fail_code(EACCES, "mmap");
   TRY(remap_from(file));
-  return TRY(sandbox::Invocation::read()).set_executable(file);
+  return TRY(Invocation::read()).set_executable(file);
 }
 
 Result<Fd> sealed_copy(int file) {
@@ -108,7 +108,7 @@ Result<> run_from_read_only_binary(char* const* argv) {
   }
   // Once its descriptor is closed, this mount is in no namespace, so that nobody can make
   // it writable again. Only a caller who may not mount pays for a copy.
-  Result<Fd> view = sandbox::clone_tree(file.get(), "", MOUNT_ATTR_RDONLY);
+  Result<Fd> view = clone_tree(file.get(), "", MOUNT_ATTR_RDONLY);
   if (view) {
     Result<Fd> reopened = open_file(fmt::format("/proc/self/fd/{}", view->get()), O_RDONLY);
     if (reopened && switch_to(reopened->get())) return {};
@@ -118,4 +118,4 @@ Result<> run_from_read_only_binary(char* const* argv) {
   return fail_errno("run the runtime from a read-only view of itself");
 }
 
-}  // namespace brood::oci
+}  // namespace brood::sandbox
