@@ -57,6 +57,18 @@ Result<pid_t> spawn(const SpawnOptions& options) {
   return pid;
 }
 
+Result<Ended> run_and_read(const std::vector<std::string>& argv, int stream) {
+  Pipe pipe = TRY(make_pipe());
+  std::vector<int> fds = {-1, -1, STDERR_FILENO};
+  fds.at(stream) = pipe.write.get();
+  pid_t pid = TRY(spawn({.argv = argv, .fds = fds}));
+  pipe.write.reset();
+  Ended ended;
+  ended.output = TRY(read_all(pipe.read.get()));
+  TRY(check(TEMP_FAILURE_RETRY(waitpid(pid, &ended.status, 0)), "wait for {}", argv[0]));
+  return ended;
+}
+
 uid_t uid_outside() {
   if (geteuid() != 0) return geteuid();
   std::string map = read_file("/proc/self/uid_map").value_or("");

@@ -20,6 +20,14 @@ struct SpawnOptions {
 // Safe in a process with threads.
 Result<pid_t> spawn(const SpawnOptions& options);
 
+struct Ended {
+  int status = 0;  // as from wait()
+  std::string output;
+};
+// Runs a program to its end, and returns what it wrote to `stream`, which is 1 or 2. If that is 1,
+// it has the caller's standard error.
+Result<Ended> run_and_read(const std::vector<std::string>& argv, int stream);
+
 // The effective uid as the parent user namespace has it: a rootless daemon's or engine's user.
 uid_t uid_outside();
 

@@ -12,6 +12,7 @@
 #include "shim/helpers/gateway.h"
 #include "shim/helpers/nested_keeper.h"
 #include "shim/helpers/relay.h"
+#include "shim/sandbox/namespaces.h"
 #include "shim/sandbox/network.h"
 #include "shim/sandbox/reaping.h"
 
@@ -76,12 +77,10 @@ Result<> become_keeper() {
 }
 
 Result<> make_namespaces(const message::BuildSandbox& order) {
-  TRY(check_namespace(unshare(CLONE_NEWIPC), "ipc"));
-  TRY(check_namespace(unshare(CLONE_NEWUTS), "uts"));
-  TRY(check(sethostname(kHostName.data(), kHostName.size()), "set the host name"));
+  int network = order.new_network ? CLONE_NEWNET : 0;
+  TRY(sandbox::make_namespaces(CLONE_NEWIPC | CLONE_NEWUTS | network));
+  TRY(sandbox::set_names(kHostName));
   if (order.new_network) {
-    TRY(check_namespace(unshare(CLONE_NEWNET), "net"));
-    TRY(sandbox::bring_up_loopback());
     if (!order.has_gateway) TRY(sandbox::add_loopback_addresses());
   } else if (order.network) {
     TRY(check(setns(order.network.get(), CLONE_NEWNET), "network: join the namespace"));
@@ -96,7 +95,7 @@ Result<> make_root(const message::BuildSandbox& order) {
 
 // Jobs have another uid and cannot see PID 1. This holds also for one that was granted root.
 Result<> give_up_privilege() {
-  TRY(check(prctl(PR_SET_DUMPABLE, 0, 0, 0, 0), "make the keeper undumpable"));
+  TRY(sandbox::make_undumpable());
   TRY(sandbox::forbid_new_privileges());
   return sandbox::set_capabilities({});
 }

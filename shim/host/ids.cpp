@@ -30,6 +30,23 @@ IdRange largest_within(std::span<const IdRange> ranges, IdRange bounds) {
 
 }  // namespace
 
+std::vector<IdRange> free_ids(const IdMap& uids, const IdMap& gids, uid_t own) {
+  std::vector<IdRange> free;
+  auto add = [&free](uint64_t first, uint64_t end) {
+    if (first < end) free.push_back({static_cast<uid_t>(first), static_cast<uid_t>(end - first)});
+  };
+  for (const IdMap::Extent& user : uids.extents) {
+    for (const IdMap::Extent& group : gids.extents) {
+      uint64_t first = std::max(user.inside, group.inside);
+      uint64_t end =
+          std::min(uint64_t{user.inside} + user.count, uint64_t{group.inside} + group.count);
+      add(first, std::min<uint64_t>(end, own));
+      add(std::max(first, uint64_t{own} + 1), end);
+    }
+  }
+  return free;
+}
+
 std::optional<Ids> Ids::among(std::span<const IdRange> free, uid_t owner) {
   Ids ids;
   IdRange range = largest_within(free, kWide);

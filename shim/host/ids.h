@@ -10,6 +10,7 @@
 #include <vector>
 
 #include "base/fd.h"
+#include "shim/sandbox/id_map.h"
 
 namespace brood::host {
 
@@ -20,6 +21,11 @@ struct IdRange {
   uint64_t end() const { return uint64_t{first} + count; }
   bool holds(uid_t id) const { return id >= first && id < end(); }
 };
+
+using sandbox::IdMap;
+
+// The numbers that are both a uid and a gid, less `own`.
+std::vector<IdRange> free_ids(const IdMap& uids, const IdMap& gids, uid_t own);
 
 // The uid of a job without a tenant. No other job has it while a copy of this lives.
 using GuestUid = std::shared_ptr<const uid_t>;

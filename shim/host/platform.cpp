@@ -102,8 +102,8 @@ Result<> Platform::gain_privilege() {
 }
 
 Result<> Platform::read_maps() {
-  uids_ = TRY(IdMap::of_this_process("uid_map"));
-  gids_ = TRY(IdMap::of_this_process("gid_map"));
+  uids_ = TRY(IdMap::of("self", sandbox::IdKind::kUser));
+  gids_ = TRY(IdMap::of("self", sandbox::IdKind::kGroup));
   return {};
 }
 
@@ -187,7 +187,7 @@ Result<uid_t> Platform::peer_uid(uid_t seen) const {
 bool Platform::can_recognise(uid_t peer) const {
   if (!rootless_) return peer_uid(peer).has_value();
   return std::ranges::any_of(uids_.extents, [peer](const IdMap::Extent& extent) {
-    return IdRange{extent.first_outside, extent.inside.count}.holds(peer);
+    return IdRange{extent.outside, extent.count}.holds(peer);
   });
 }
 

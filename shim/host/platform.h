@@ -5,7 +5,7 @@
 
 #include "cgroups/cgroups.h"
 #include "policy/config.h"
-#include "shim/host/id_map.h"
+#include "shim/host/ids.h"
 #include "shim/host/protections.h"
 #include "shim/sandbox/credentials.h"
 

@@ -1,17 +1,14 @@
 #include "shim/host/user_namespace.h"
 
 #include <sched.h>
-#include <sys/wait.h>
 
 #include <algorithm>
 
 #include "base/files.h"
-#include "base/paths.h"
-#include "base/process.h"
 #include "base/text.h"
 #include "policy/accounts.h"
 #include "shim/host/facilities.h"
-#include "shim/host/id_map.h"
+#include "shim/host/ids.h"
 #include "shim/host/trial.h"
 #include "shim/sandbox/credentials.h"
 #include "shim/sandbox/mounts.h"
@@ -44,29 +41,18 @@ IdRange granted_in(const std::string& text, const std::string& user) {
   return largest;
 }
 
-using CommandLine = std::vector<std::string>;
-
-Result<CommandLine> mapping_command(const char* program, uid_t inside, uid_t own, IdRange granted) {
-  const char* search_path = getenv("PATH");
-  Result<std::string> path = find_program(program, search_path ? search_path : "/usr/bin:/bin");
-  if (!path) return fail("{} is not in PATH (install the package uidmap)", program);
-
+// The user's `own` id is `inside`, and the subordinate ids fill the numbers around it.
+IdMap map_around(uid_t inside, uid_t own, IdRange granted) {
   uid_t below = std::min(inside, granted.count);
-  const IdMap::Extent extents[] = {{{0, below}, granted.first},
-                                   {{inside, 1}, own},
-                                   {{inside + 1, granted.count - below}, granted.first + below}};
-  CommandLine command = {*path, std::to_string(getpid())};
-  for (auto [range, outside] : extents) {
-    if (range.count == 0) continue;
-    for (uid_t number : {range.first, outside, range.count}) {
-      command.push_back(std::to_string(number));
-    }
-  }
-  return command;
+  IdMap map{{{0, granted.first, below},
+             {inside, own, 1},
+             {inside + 1, granted.first + below, granted.count - below}}};
+  std::erase_if(map.extents, [](const IdMap::Extent& extent) { return extent.count == 0; });
+  return map;
 }
 
-Result<std::vector<CommandLine>> mapping_commands(uid_t inside, const std::string& subuid,
-                                                  const std::string& subgid) {
+Result<sandbox::IdMaps> subordinate_maps(uid_t inside, const std::string& subuid,
+                                         const std::string& subgid) {
   std::string user = find_user(std::to_string(geteuid())).value_or(User{}).name;
   if (user.empty()) user = std::to_string(geteuid());
   IdRange uids = granted_in(subuid, user);
@@ -77,32 +63,18 @@ Result<std::vector<CommandLine>> mapping_commands(uid_t inside, const std::strin
         "run: usermod --add-subuids 100000-165535 --add-subgids 100000-165535 {0})",
         user);
   }
-  CommandLine for_groups = TRY(mapping_command("newgidmap", inside, getegid(), gids));
-  CommandLine for_users = TRY(mapping_command("newuidmap", inside, geteuid(), uids));
-  return std::vector{for_groups, for_users};
-}
-
-Result<> run(const CommandLine& command) {
-  Pipe errors = TRY(make_pipe());
-  pid_t pid = TRY(spawn({.argv = command, .fds = {-1, -1, errors.write.get()}}));
-  errors.write.reset();
-  std::string said = TRY(read_all(errors.read.get()));
-  int status = 0;
-  TRY(check(waitpid(pid, &status, 0), "wait for {}", command[0]));
-  if (status == 0) return {};
-  return fail(
-      "{} {}: {} (it must be set-user-ID root, which no_new_privs and nosuid mounts prevent)",
-      command[0], describe_status(status), printable(trim(said)));
+  return sandbox::IdMaps{map_around(inside, geteuid(), uids), map_around(inside, getegid(), gids)};
 }
 
 // Returns the outcome of mapping the subordinate ids, which only a process outside can do.
-Result<Result<>> unshare_and_map(const std::vector<CommandLine>& commands) {
+Result<Result<>> unshare_and_map(const sandbox::IdMaps& maps) {
+  pid_t self = getpid();
   Pipe go = TRY(make_pipe());
   Trial mapper = TRY(Trial::start([&]() -> Result<> {
     go.write.reset();
     if (TRY(read_all(go.read.get())).empty()) return {};
-    for (const CommandLine& command : commands) TRY(run(command));
-    return {};
+    TRY(sandbox::map_subordinate_ids(self, sandbox::IdKind::kGroup, maps.gids));
+    return sandbox::map_subordinate_ids(self, sandbox::IdKind::kUser, maps.uids);
   }));
   Result<int> made = check(unshare(CLONE_NEWUSER), "make a user namespace");
   if (made) (void)write_all(go.write.get(), "!");
@@ -129,9 +101,9 @@ Result<UserNamespace> enter() {
 
   std::string subuid = TRY(read_grants("/etc/subuid"));
   std::string subgid = TRY(read_grants("/etc/subgid"));
-  Result<std::vector<CommandLine>> commands = mapping_commands(inside, subuid, subgid);
-  if (!commands) TRY(check(unshare(CLONE_NEWUSER), "make a user namespace"));
-  Result<> mapped = commands ? TRY(unshare_and_map(*commands)) : Failure(commands.error());
+  Result<sandbox::IdMaps> maps = subordinate_maps(inside, subuid, subgid);
+  if (!maps) TRY(check(unshare(CLONE_NEWUSER), "make a user namespace"));
+  Result<> mapped = maps ? TRY(unshare_and_map(*maps)) : Failure(maps.error());
   if (!mapped) TRY(map_own_ids(inside, uid, gid));
 
   Capabilities held = TRY(sandbox::current_capabilities()).permitted;

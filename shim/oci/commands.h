@@ -10,7 +10,7 @@ constexpr std::string_view kProgram = "brood-oci";
 
 enum class CgroupManager : uint8_t { kFiles, kSystemd, kNone };
 
-struct Invocation {
+struct CommandLine {
   std::string root;  // where containers are remembered
   CgroupManager cgroups = CgroupManager::kFiles;
   std::string_view usage;
@@ -30,23 +30,23 @@ inline flags::Flag with_letter(char letter, flags::Flag flag) {
   return flag;
 }
 
-Result<int> create_command(const Invocation& call);
-Result<int> run_command(const Invocation& call);
-Result<int> exec_command(const Invocation& call);
+Result<int> create_command(const CommandLine& call);
+Result<int> run_command(const CommandLine& call);
+Result<int> exec_command(const CommandLine& call);
 
-Result<int> start_command(const Invocation& call);
-Result<int> kill_command(const Invocation& call);
-Result<int> delete_command(const Invocation& call);
-Result<int> pause_command(const Invocation& call);
-Result<int> resume_command(const Invocation& call);
-Result<int> update_command(const Invocation& call);
+Result<int> start_command(const CommandLine& call);
+Result<int> kill_command(const CommandLine& call);
+Result<int> delete_command(const CommandLine& call);
+Result<int> pause_command(const CommandLine& call);
+Result<int> resume_command(const CommandLine& call);
+Result<int> update_command(const CommandLine& call);
 
-Result<int> state_command(const Invocation& call);
-Result<int> list_command(const Invocation& call);
-Result<int> ps_command(const Invocation& call);
-Result<int> events_command(const Invocation& call);
+Result<int> state_command(const CommandLine& call);
+Result<int> list_command(const CommandLine& call);
+Result<int> ps_command(const CommandLine& call);
+Result<int> events_command(const CommandLine& call);
 
-Result<int> spec_command(const Invocation& call);
-Result<int> features_command(const Invocation& call);
+Result<int> spec_command(const CommandLine& call);
+Result<int> features_command(const CommandLine& call);
 
 }  // namespace brood::oci

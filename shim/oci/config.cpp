@@ -3,20 +3,15 @@
 #include <linux/seccomp.h>
 #include <net/if.h>
 #include <sys/personality.h>
-#include <sys/stat.h>
-#include <sys/sysmacros.h>
 
 #include <algorithm>
 
-#include "base/paths.h"
 #include "base/text.h"
 #include "policy/seccomp/seccomp.h"
 
 namespace brood::oci {
 namespace {
 
-constexpr Keyword<int> kDeviceTypes[] = {
-    {"c", S_IFCHR}, {"u", S_IFCHR}, {"b", S_IFBLK}, {"p", S_IFIFO}};
 constexpr Keyword<int> kPersonalities[] = {{"LINUX", PER_LINUX}, {"LINUX32", PER_LINUX32}};
 
 // How the sysctls that belong to a namespace begin. Any other would change the host.
@@ -69,7 +64,10 @@ Namespaces read_namespaces(const Field& section) {
   all.changed = 0;  // engines repeat the maps of a namespace that they join
   if ((all.fresh & CLONE_NEWUSER) != 0) {
     // As with crun: its root is the caller, and it has no other user.
-    if (all.maps.empty()) all.maps = {{{0, geteuid(), 1}}, {{0, getegid(), 1}}};
+    if (all.maps.empty()) {
+      all.maps.uids.extents = {{0, geteuid(), 1}};
+      all.maps.gids.extents = {{0, getegid(), 1}};
+    }
     if ((all.fresh & CLONE_NEWNS) == 0) {
       section["namespaces"].refuse("a new user namespace needs a new mount namespace");
     }
@@ -103,19 +101,6 @@ void read_sysctls(const Field& field, Config& config) {
   }
 }
 
-Device read_device(const Field& field) {
-  Device device{.path = join_path("/", field["path"].absolute_path())};
-  device.mode = field["type"].keyword(kDeviceTypes);
-  if (device.mode != S_IFIFO) {
-    device.number =
-        makedev(field["major"].required().unsigned32(), field["minor"].required().unsigned32());
-  }
-  device.mode |= field["fileMode"].integer(0, UINT32_MAX).value_or(0666) & 07777;
-  device.uid = field["uid"].unsigned32();
-  device.gid = field["gid"].unsigned32();
-  return device;
-}
-
 Hook read_hook(const Field& field) {
   Hook hook{.path = field["path"].absolute_path(), .args = field["args"].texts()};
   if (hook.args.empty()) hook.args = {hook.path};
@@ -124,22 +109,9 @@ Hook read_hook(const Field& field) {
   return hook;
 }
 
-Words read_paths(const Field& field) {
-  Words paths;
-  for (const Field& item : field.items()) {
-    std::string path = item.absolute_path();
-    if (std::ranges::count(paths, path) == 0) paths.push_back(path);
-  }
-  return paths;
-}
-
 void read_linux(const Field& section, Config& config) {
   config.namespaces = read_namespaces(section);
   read_sysctls(section["sysctl"], config);
-  for (const Field& item : section["devices"].items()) config.devices.push_back(read_device(item));
-  config.masked_paths = read_paths(section["maskedPaths"]);
-  config.read_only_paths = read_paths(section["readonlyPaths"]);
-  config.root_propagation = read_propagation(section["rootfsPropagation"]);
   config.mount_label = section["mountLabel"].text();
   config.cgroups_path = section["cgroupsPath"].text();
   config.resources = read_resources(section["resources"], config.minor_version);
@@ -154,7 +126,7 @@ void read_linux(const Field& section, Config& config) {
     if (!field["flags"].items().empty()) field["flags"].refuse("no flag is defined");
   }
   if (Field field = section["memoryPolicy"]) {
-    MemoryPolicy& policy = config.memory_policy.emplace();
+    sandbox::MemoryPolicy& policy = config.memory_policy.emplace();
     policy.mode = field["mode"].keyword(kMemoryModes);
     for (const Field& flag : field["flags"].items()) policy.mode |= flag.keyword(kMemoryFlags);
     policy.nodes = read_cpu_list(field["nodes"]).value_or(cgroups::CpuSet());
@@ -164,23 +136,23 @@ void read_linux(const Field& section, Config& config) {
     std::string inside = device["name"].text().empty() ? name : device["name"].text();
     if (inside.size() >= IF_NAMESIZE) device.refuse("a name has at most 15 bytes");
     needs_namespace(device, CLONE_NEWNET, config.namespaces);
-    config.interfaces.emplace_back(name, inside);
+    config.interfaces.push_back({name, inside});
   }
 }
 
 }  // namespace
 
-IdMaps read_id_maps(const Field& owner) {
+sandbox::IdMaps read_id_maps(const Field& owner) {
   auto read = [](const Field& list) {
-    std::vector<IdRange> ranges;
+    sandbox::IdMap map;
     for (const Field& item : list.items()) {
-      ranges.push_back({item["containerID"].required().unsigned32(),
-                        item["hostID"].required().unsigned32(),
-                        item["size"].required().unsigned32()});
+      map.extents.push_back({item["containerID"].required().unsigned32(),
+                             item["hostID"].required().unsigned32(),
+                             item["size"].required().unsigned32()});
     }
-    return ranges;
+    return map;
   };
-  IdMaps maps{read(owner["uidMappings"]), read(owner["gidMappings"])};
+  sandbox::IdMaps maps{read(owner["uidMappings"]), read(owner["gidMappings"])};
   if (maps.uids.empty() != maps.gids.empty()) {
     owner["uidMappings"].refuse("must come together with gidMappings");
   }
@@ -193,20 +165,8 @@ Result<Config> read_config(const std::string& file, const std::string& bundle) {
   Field top = document.root();
   config.minor_version = read_minor_version(top["ociVersion"]);
   if (top["process"]) config.process = read_process(top["process"]);
-  Field root = top["root"].required();
-  if (root["path"].required().text().empty()) root["path"].refuse("is empty");
-  config.root = join_path(bundle, root["path"].text());
-  config.read_only_root = root["readonly"].is_true();
   read_linux(top["linux"], config);
-
-  for (const Field& item : top["mounts"].items()) {
-    Mount& mount = config.mounts.emplace_back(read_mount(item, bundle));
-    mount.index = config.mounts.size() - 1;
-    if (mount.idmap != Mount::Reach::kNone && mount.maps.empty() &&
-        (config.namespaces.listed & CLONE_NEWUSER) == 0) {
-      item["options"].refuse("idmap needs uidMappings and gidMappings, or a user namespace");
-    }
-  }
+  config.root = read_root(top, config);
   config.hostname = top["hostname"].text();
   config.domainname = top["domainname"].text();
   for (const char* key : {"hostname", "domainname"}) {

@@ -57,8 +57,8 @@ ProcessCapabilities read_capabilities(const Field& field) {
   return all;
 }
 
-Scheduler read_scheduler(const Field& field) {
-  Scheduler scheduler;
+sandbox::Scheduler read_scheduler(const Field& field) {
+  sandbox::Scheduler scheduler;
   scheduler.policy = field["policy"].keyword(kPolicies);
   for (const Field& flag : field["flags"].items()) scheduler.flags |= flag.keyword(kSchedulerFlags);
   scheduler.nice = static_cast<int32_t>(field["nice"].integer(-20, 19).value_or(0));

@@ -16,7 +16,7 @@
 #include "base/text.h"
 #include "cgroups/systemd.h"
 #include "shim/oci/hooks.h"
-#include "shim/oci/namespaces.h"
+#include "shim/sandbox/namespaces.h"
 
 namespace brood::oci {
 namespace {
@@ -246,7 +246,8 @@ Result<> Container::destroy(const Config* config) {
     TRY(record.group.remove());
     if (!record.group.unit.empty()) TRY(cgroups::systemd::stop_unit(record.group.unit));
   }
-  if (Result<> released = is_host_root() ? record.group.release_devices() : Result<>(); !released) {
+  if (Result<> released = sandbox::is_host_root() ? record.group.release_devices() : Result<>();
+      !released) {
     log_warning("linux.resources.devices: {}", released.error().message);
   }
   for (const char* name : {kStartSocket, kProcessFile, kConfigFile, kRecordFile, "draft"}) {

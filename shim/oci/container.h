@@ -8,7 +8,6 @@
 // A command that changes the container holds a flock on the folder.
 #pragma once
 
-#include "cgroups/container.h"
 #include "shim/oci/config.h"
 
 namespace brood::oci {

@@ -9,14 +9,13 @@
 #include "base/text.h"
 #include "policy/values.h"
 #include "shim/oci/commands.h"
-#include "shim/oci/devices.h"
 #include "shim/oci/hooks.h"
 #include "shim/oci/launch.h"
 
 namespace brood::oci {
 namespace {
 
-Result<Container> open_locked(const Invocation& call, const std::string& id) {
+Result<Container> open_locked(const CommandLine& call, const std::string& id) {
   Container container = TRY(Container::open(call.root, id));
   TRY(container.lock());
   return container;
@@ -97,14 +96,14 @@ void warn_of_new_rules(const std::vector<cgroups::DeviceRule>& sent, const Confi
 
 }  // namespace
 
-Result<int> start_command(const Invocation& call) {
+Result<int> start_command(const CommandLine& call) {
   Container container = TRY(open_locked(call, TRY(call.parse({}))[0]));
   if (Status status = container.status(); status != Status::kCreated) {
     return fail("cannot start a container that is {}", to_string(status));
   }
   Config config = TRY(container.config());
   if (!config.process) return fail("process: is missing, so there is nothing to start");
-  ChildChannel channel(TRY(container.connect_to_start()));
+  sandbox::ChildChannel channel(TRY(container.connect_to_start()));
   container.unlock();
   Result<> started = await_exec(channel, config, container, container.pid());
   if (started) started = run_poststart_hooks(config, container);
@@ -115,7 +114,7 @@ Result<int> start_command(const Invocation& call) {
   return 0;
 }
 
-Result<int> kill_command(const Invocation& call) {
+Result<int> kill_command(const CommandLine& call) {
   bool all = false;
   Words operands = TRY(call.parse(
       {with_letter('a', flags::toggle("all", "signal every process in it", all))}, 1, 2));
@@ -140,7 +139,7 @@ Result<int> kill_command(const Invocation& call) {
   return 0;
 }
 
-Result<int> delete_command(const Invocation& call) {
+Result<int> delete_command(const CommandLine& call) {
   bool force = false;
   Words operands =
       TRY(call.parse({with_letter('f', flags::toggle("force", "kill it if it runs", force))}));
@@ -163,7 +162,7 @@ Result<int> delete_command(const Invocation& call) {
   return 0;
 }
 
-Result<int> pause_command(const Invocation& call) {
+Result<int> pause_command(const CommandLine& call) {
   Container container = TRY(open_locked(call, TRY(call.parse({}))[0]));
   if (Status status = container.status();
       status != Status::kRunning && status != Status::kCreated) {
@@ -173,7 +172,7 @@ Result<int> pause_command(const Invocation& call) {
   return 0;
 }
 
-Result<int> resume_command(const Invocation& call) {
+Result<int> resume_command(const CommandLine& call) {
   Container container = TRY(open_locked(call, TRY(call.parse({}))[0]));
   if (Status status = container.status(); status != Status::kPaused) {
     return fail("container not paused: {} is {}", container.id(), to_string(status));
@@ -182,7 +181,7 @@ Result<int> resume_command(const Invocation& call) {
   return 0;
 }
 
-Result<int> update_command(const Invocation& call) {
+Result<int> update_command(const CommandLine& call) {
   cgroups::Resources from_flags;
   std::string file;
   std::vector<flags::Flag> all = resource_flags(from_flags);

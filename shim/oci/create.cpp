@@ -9,15 +9,12 @@
 #include "base/text.h"
 #include "cgroups/unit_properties.h"
 #include "shim/oci/commands.h"
-#include "shim/oci/devices.h"
-#include "shim/oci/errands.h"
 #include "shim/oci/foreground.h"
 #include "shim/oci/hooks.h"
 #include "shim/oci/init.h"
-#include "shim/oci/labels.h"
 #include "shim/oci/launch.h"
-#include "shim/oci/namespaces.h"
 #include "shim/oci/scope.h"
+#include "shim/sandbox/labels.h"
 
 namespace brood::oci {
 namespace {
@@ -36,10 +33,24 @@ struct Request : LaunchOptions {
 // As the specification has it: the container sees only its own cgroup, and may write there.
 bool manages_own_cgroup(const Config& config) {
   return (config.namespaces.fresh & CLONE_NEWCGROUP) != 0 &&
-         std::ranges::any_of(config.mounts, [](const Mount& mount) {
-           return mount.destination == cgroups::kMountPoint && mount.type.starts_with("cgroup") &&
-                  !mount.is_bind() && !mount.is_read_only();
+         std::ranges::any_of(config.root.entries, [](const RootEntry& mount) {
+           return mount.target == cgroups::kMountPoint && mount.source.starts_with("cgroup") &&
+                  mount.options.bind == sandbox::Reach::kNone && !mount.options.is_read_only();
          });
+}
+
+// Those that are to be joined, less any that the runtime is in already.
+Result<std::vector<sandbox::OpenNamespace>> open_namespaces(const Namespaces& namespaces) {
+  std::vector<sandbox::OpenNamespace> opened;
+  for (const auto& [kind, path] : namespaces.joined) {
+    sandbox::OpenNamespace each = TRY(sandbox::open_namespace(kind, path));
+    if (kind.flag == CLONE_NEWNS || !each.is_callers) {
+      opened.push_back(std::move(each));
+    } else if ((namespaces.changed & kind.flag) != 0) {
+      return fail("{} is the runtime's own, which the configuration would change", path);
+    }
+  }
+  return opened;
 }
 
 // One container on its way from a bundle to `created`, and for `run` to its end.
@@ -51,17 +62,19 @@ class Creation {
   Result<int> carry_out(const Payload& payload) {
     TRY(record_intent());
     Child child = TRY(start_init(payload));
-    serve_errands(child, config_, payload.process);
+    int joined = config_.namespaces.listed & ~config_.namespaces.fresh;
+    sandbox::serve_errands(child,
+                           {&config_.root, joined, config_.interfaces, payload.process.scheduler});
     TRY(furnish(child));
     Fd terminal = TRY(take_terminal(child, payload.process, request_));
     give_away_pipes(child, config_, payload.process);
     if (has_runtime_hooks(config_)) {
-      TRY(child.expect<message::Mounted>());
+      TRY(child.expect<setup::Mounted>());
       TRY(run_hooks(config_, kPrestart, container_, Status::kCreated, child.pid()));
       TRY(run_hooks(config_, kCreateRuntime, container_, Status::kCreated, child.pid()));
       TRY(child.proceed());
     }
-    TRY(child.expect<message::Ready>());
+    TRY(child.expect<setup::Ready>());
     TRY(cgroups::report_limits(group_, limits_));
 
     TRY(container_.save_process(child.pid()));
@@ -82,7 +95,7 @@ class Creation {
   Result<> record_intent() {
     Record& record = container_.record;
     record = {.bundle = config_.bundle,
-              .rootfs = config_.root,
+              .rootfs = config_.root.rootfs,
               .created = timestamp(),
               .chrooted = (config_.namespaces.fresh & CLONE_NEWNS) == 0,
               .new_keyring = !request_.no_new_keyring,
@@ -99,8 +112,9 @@ class Creation {
 
   Result<> locate_group(const std::string& path, pid_t first = -1) {
     // Elsewhere than beneath the caller, to leave out a hierarchy is to escape its parents' limits.
-    auto demand = is_host_root() && path.starts_with('/') ? cgroups::Demand::kEverywhere
-                                                          : cgroups::Demand::kWherePermitted;
+    auto demand = sandbox::is_host_root() && path.starts_with('/')
+                      ? cgroups::Demand::kEverywhere
+                      : cgroups::Demand::kWherePermitted;
     group_.places =
         TRY(context(cgroups::ContainerGroup::locate(path, demand, first), "linux.cgroupsPath"))
             .places;
@@ -121,31 +135,31 @@ class Creation {
     if (!config_.process || !manages_own_cgroup(config_)) return {};
     std::optional<uid_t> owner = host_uid_of(config_, *config_.process, pid);
     Result<> delegated = group_.delegate(owner.value_or(geteuid()));
-    if (delegated || is_host_root()) return delegated;
+    if (delegated || sandbox::is_host_root()) return delegated;
     log_warning("{}", delegated.error().message);  // an ordinary user can give nothing away
     return {};
   }
 
   Result<Child> start_init(const Payload& payload) {
-    std::vector<OpenNamespace> joined = TRY(open_namespaces(config_.namespaces));
+    auto joined = TRY(context(open_namespaces(config_.namespaces), "linux.namespaces"));
     InitPlan plan{config_, container_, payload, !request_.no_pivot};
     Birth birth{.namespaces = config_.namespaces.fresh & (CLONE_NEWUSER | CLONE_NEWPID),
-                .life = [&](RuntimeChannel& runtime) { return run_init(plan, runtime); }};
+                .life = [&](ParentChannel& runtime) { return run_init(plan, runtime); }};
 
     Fd own_mounts;
     if ((config_.namespaces.listed & CLONE_NEWNS) == 0) {
       own_mounts = TRY(open_file("/proc/self/ns/mnt", O_RDONLY));
       plan.mount_namespace = own_mounts.get();
     }
-    for (const OpenNamespace& each : joined) {
+    for (const sandbox::OpenNamespace& each : joined) {
       if (each.kind.flag == CLONE_NEWNS) plan.mount_namespace = each.file.get();
       // Until it has built its root, it has the runtime's ids and the host's files.
-      if (each.kind.flag == CLONE_NEWPID && !can_be_born_hidden(birth.namespaces)) {
+      if (each.kind.flag == CLONE_NEWPID && !sandbox::can_be_born_hidden(birth.namespaces)) {
         return fail(
             "linux.namespaces: only root can join a pid namespace with a new user namespace");
       }
     }
-    if (!joined.empty()) birth.approach = [&] { return join_namespaces(joined); };
+    if (!joined.empty()) birth.approach = [&] { return sandbox::join_all(joined); };
 
     Fd start_socket = request_.starts ? Fd() : TRY(container_.listen_for_start());
     plan.start_socket = start_socket.get();
@@ -162,17 +176,17 @@ class Creation {
   // Everything that the child waits for before it builds its root.
   Result<> furnish(Child& child) {
     if ((config_.namespaces.fresh & CLONE_NEWUSER) != 0) {
-      TRY(context(write_id_maps(child.pid(), config_.namespaces.maps), "linux"));
+      TRY(context(sandbox::write_id_maps(child.pid(), config_.namespaces.maps), "linux"));
     }
     if (request_.cgroups == CgroupManager::kSystemd) TRY(enter_scope(child.pid()));
     TRY(group_.make_v1());
     TRY(group_.set_mark());
-    message::Proceed given;
+    setup::Proceed given;
     given.cgroups = TRY(admit(container_, child));
     limits_ = TRY(group_.set_limits(config_.resources));
     TRY(delegate_group(child.pid()));
     // Nobody else can set rules, nor make a node, nor open one that the host's modes forbid.
-    if (is_host_root() && request_.cgroups != CgroupManager::kNone) {
+    if (sandbox::is_host_root() && request_.cgroups != CgroupManager::kNone) {
       TRY(context(group_.restrict_devices(device_rules(config_)), "linux.resources.devices"));
     }
     TRY(child.proceed(std::move(given)));
@@ -205,7 +219,7 @@ void pass_on_sockets(Request& request, Process& process) {
   }
 }
 
-Result<int> create(const Invocation& call, Request& request, std::vector<flags::Flag> more) {
+Result<int> create(const CommandLine& call, Request& request, std::vector<flags::Flag> more) {
   std::vector<flags::Flag> all = request.flags();
   all.insert(all.end(), more.begin(), more.end());
   all.insert(
@@ -227,7 +241,7 @@ Result<int> create(const Invocation& call, Request& request, std::vector<flags::
   pass_on_sockets(request, process);
   Payload payload = TRY(plan_payload(config, process, request.preserved_fds));
   payload.new_keyring = !request.no_new_keyring;
-  if (!config.mount_label.empty() && !TRY(selinux_is_on())) {
+  if (!config.mount_label.empty() && !TRY(sandbox::selinux_is_on())) {
     log_warning("linux.mountLabel: this host does not run SELinux, so files have no labels");
   }
 
@@ -242,13 +256,13 @@ Result<int> create(const Invocation& call, Request& request, std::vector<flags::
 
 }  // namespace
 
-Result<int> create_command(const Invocation& call) {
+Result<int> create_command(const CommandLine& call) {
   Request request;
   request.detach = true;
   return create(call, request, {});
 }
 
-Result<int> run_command(const Invocation& call) {
+Result<int> run_command(const CommandLine& call) {
   Request request;
   request.starts = true;
   return create(

@@ -4,14 +4,10 @@
 #include "base/files.h"
 #include "base/text.h"
 #include "shim/oci/commands.h"
-#include "shim/oci/errands.h"
 #include "shim/oci/foreground.h"
-#include "shim/oci/labels.h"
 #include "shim/oci/launch.h"
-#include "shim/oci/namespaces.h"
 #include "shim/oci/payload.h"
-#include "shim/oci/root.h"
-#include "shim/oci/terminal.h"
+#include "shim/sandbox/pivot.h"
 #include "shim/sandbox/specialize.h"
 
 namespace brood::oci {
@@ -109,40 +105,45 @@ Result<Process> choose_process(const Config& config, const Changes& changes, Wor
   return process;
 }
 
+Result<> keep_to(const std::optional<cgroups::CpuSet>& cpus) {
+  return cpus ? context(sandbox::set_affinity(*cpus), "process.execCPUAffinity") : Result<>();
+}
+
 // In the go-between. When the container first sees the new process, that has the container's root,
 // and of the host's descriptors only those that it is meant to have.
 Result<> approach(const Container& container, Payload& payload) {
-  if (payload.process.initial_cpus) TRY(set_affinity(*payload.process.initial_cpus));
+  TRY(keep_to(payload.process.initial_cpus));
   TRY(label_next_exec(payload.process));
-  std::string folder = fmt::format("/proc/{}", container.pid());
-  payload.groups_are_fixed = groups_are_fixed(folder);
-  Fd root = container.record.chrooted ? TRY(open_file(folder + "/root", O_PATH)) : Fd();
-  int namespaces = TRY(foreign_namespaces(container.pid()));
+  std::string pid = std::to_string(container.pid());
+  payload.groups_are_fixed = sandbox::groups_are_fixed(pid);
+  Fd root = container.record.chrooted ? TRY(open_file("/proc/" + pid + "/root", O_PATH)) : Fd();
+  int namespaces = TRY(sandbox::foreign_namespaces(container.pid()));
   // If it still lives, what was read by its pid was not a stranger's.
   if (!container.is_alive()) return fail("cannot exec in a stopped container");
   if (namespaces != 0) TRY(check(setns(container.pidfd(), namespaces), "join the container"));
-  return root ? change_root(root.get()) : Result<>();
+  return root ? sandbox::change_root(root.get()) : Result<>();
 }
 
-Result<> live(const Config& config, const Payload& payload, RuntimeChannel& runtime) {
-  TRY(sandbox::write_pid(TRY(runtime.expect<message::Proceed>()).cgroups));
+Result<> live(const Config& config, const Payload& payload, ParentChannel& runtime) {
+  TRY(sandbox::write_pid(TRY(runtime.expect<setup::Proceed>()).cgroups));
   const Process& process = payload.process;
-  if (process.final_cpus) TRY(set_affinity(*process.final_cpus));
-  if (!process.final_cpus && !process.initial_cpus) reset_affinity();
-  if ((config.namespaces.listed & CLONE_NEWUSER) != 0) {
-    TRY(become_root_of_user_namespace(process.identity));
+  TRY(keep_to(process.final_cpus));
+  if (!process.final_cpus && !process.initial_cpus) sandbox::reset_affinity();
+  TRY(adopt_user_namespace(config, process));
+  if (process.terminal) {
+    Fd root = TRY(open_file("/", O_PATH));
+    TRY(open_terminal(root.get(), process, runtime));
   }
-  if (process.terminal) TRY(open_terminal(TRY(open_file("/", O_PATH)).get(), process, runtime));
   return become_payload(config, payload, runtime, [&](const Words& /*env*/) -> Result<> {
-    TRY(runtime.send(message::Ready{}));
-    TRY(runtime.expect<message::Proceed>());
+    TRY(runtime.send(setup::Ready{}));
+    TRY(runtime.expect<setup::Proceed>());
     return {};
   });
 }
 
 }  // namespace
 
-Result<int> exec_command(const Invocation& call) {
+Result<int> exec_command(const CommandLine& call) {
   LaunchOptions options;
   Changes changes;
   bool ignore_paused = false;
@@ -169,15 +170,15 @@ Result<int> exec_command(const Invocation& call) {
 
   Birth birth{.approach = [&] { return approach(container, payload); },
               .kept_fds = payload.kept_fds,
-              .life = [&](RuntimeChannel& runtime) { return live(config, payload, runtime); }};
+              .life = [&](ParentChannel& runtime) { return live(config, payload, runtime); }};
   Child child = TRY(start_child(birth, process));
-  serve_exec_errands(child, process);
-  message::Proceed given;
+  sandbox::serve_errands(child, {.scheduler = process.scheduler});
+  setup::Proceed given;
   given.cgroups = TRY(admit(container, child, changes.subgroups));
   TRY(child.proceed(std::move(given)));
   Fd terminal = TRY(take_terminal(child, process, options));
   give_away_pipes(child, config, process);
-  TRY(child.expect<message::Ready>());
+  TRY(child.expect<setup::Ready>());
 
   std::optional<Foreground> foreground;
   if (!options.detach) foreground.emplace(TRY(Foreground::begin(std::move(terminal))));

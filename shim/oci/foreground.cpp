@@ -91,7 +91,7 @@ bool Foreground::copy_output() {
   return true;
 }
 
-Result<int> Foreground::attend(Child& child) {
+Result<int> Foreground::attend(sandbox::Child& child) {
   Fd pidfd = TRY(open_pidfd(child.pid()));
   for (bool unused = false;;) {
     bool relaying = terminal_ && !unused;

@@ -4,7 +4,7 @@
 
 #include <termios.h>
 
-#include "shim/oci/child.h"
+#include "shim/sandbox/child.h"
 
 namespace brood::oci {
 
@@ -16,7 +16,7 @@ class Foreground {
   ~Foreground();
 
   // Returns the process's exit code as a shell would.
-  Result<int> attend(Child& child);
+  Result<int> attend(sandbox::Child& child);
 
  private:
   Foreground() = default;

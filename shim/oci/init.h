@@ -17,7 +17,7 @@ struct InitPlan {
 };
 
 // Returns only if it fails.
-Result<> run_init(InitPlan plan, RuntimeChannel& runtime);
+Result<> run_init(InitPlan plan, ParentChannel& runtime);
 
 inline bool has_runtime_hooks(const Config& config) {
   return !config.hooks[kPrestart].empty() || !config.hooks[kCreateRuntime].empty();

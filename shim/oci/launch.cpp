@@ -9,8 +9,6 @@
 #include "base/paths.h"
 #include "base/process.h"
 #include "base/text.h"
-#include "shim/oci/namespaces.h"
-#include "shim/oci/terminal.h"
 
 namespace brood::oci {
 namespace {
@@ -45,6 +43,13 @@ Result<Words> choose_subgroups(const cgroups::ContainerGroup& group, const Words
   return paths;
 }
 
+// Passes a descriptor, with `text`, to whoever listens at `socket`.
+Result<> send_to(const std::string& socket, std::string_view text, int file) {
+  Fd peer = TRY(connect_unix(socket));
+  size_t sent = TRY(send_with_fds(peer.get(), text, {&file, 1}));
+  return write_all(peer.get(), text.substr(sent));
+}
+
 Result<> send_listener(const Config& config, const Container& container, pid_t pid, int listener) {
   Object message;
   message.text("ociVersion", kSpecVersion).texts("fds", {"seccompFd"}).number("pid", pid);
@@ -52,9 +57,7 @@ Result<> send_listener(const Config& config, const Container& container, pid_t p
   Status status = pid == container.pid() ? Status::kCreated : Status::kRunning;
   std::string text =
       message.copy("state", container.state(status, container.pid(), &config).json()).line();
-  Fd agent = TRY(connect_unix(config.listener_path));
-  size_t sent = TRY(send_with_fds(agent.get(), text, {&listener, 1}));
-  return write_all(agent.get(), std::string_view(text).substr(sent));
+  return send_to(config.listener_path, text, listener);
 }
 
 // An engine may be watching for the file, so it appears whole.
@@ -139,7 +142,7 @@ Result<std::vector<sandbox::PidFile>> admit(const Container& container, const Ch
 
 std::optional<uid_t> host_uid_of(const Config& config, const Process& process, pid_t pid) {
   if ((config.namespaces.listed & CLONE_NEWUSER) == 0) return process.identity.uid;
-  return outer_id(pid, "uid", process.identity.uid);
+  return sandbox::outer_id(pid, sandbox::IdKind::kUser, process.identity.uid);
 }
 
 void give_away_pipes(const Child& child, const Config& config, const Process& process) {
@@ -153,28 +156,26 @@ void give_away_pipes(const Child& child, const Config& config, const Process& pr
 
 Result<Fd> take_terminal(Child& child, const Process& process, const LaunchOptions& options) {
   if (!process.terminal) return Fd();
-  Fd master = TRY(child.expect<message::Terminal>()).master;
+  Fd master = TRY(child.expect<setup::Terminal>()).master;
   if (options.console_socket.empty()) return master;
-  TRY(context(send_terminal(options.console_socket, master.get()), "--console-socket"));
+  TRY(context(send_to(options.console_socket, "/dev/ptmx", master.get()), "--console-socket"));
   return Fd();
 }
 
 Result<> announce(const LaunchOptions& options, pid_t pid, std::string_view kind) {
   if (!options.pidfd_socket.empty()) {
-    Fd engine = TRY(context(connect_unix(options.pidfd_socket), "--pidfd-socket"));
     Fd pidfd = TRY(open_pidfd(pid));
-    int sent = pidfd.get();
-    TRY(context(send_with_fds(engine.get(), kind, {&sent, 1}), "--pidfd-socket"));
+    TRY(context(send_to(options.pidfd_socket, kind, pidfd.get()), "--pidfd-socket"));
   }
   return write_pid_file(options, pid);
 }
 
 // The channel is close-on-exec.
-Result<> await_exec(const ChildChannel& channel, const Config& config, const Container& container,
-                    pid_t pid) {
-  while (std::optional<message::FromChild> next = TRY(channel.receive())) {
-    if (const auto* failed = std::get_if<message::Failed>(&*next)) return fail("{}", failed->why);
-    if (const auto* listener = std::get_if<message::Listener>(&*next)) {
+Result<> await_exec(const sandbox::ChildChannel& channel, const Config& config,
+                    const Container& container, pid_t pid) {
+  while (std::optional<setup::FromChild> next = TRY(channel.receive())) {
+    if (const auto* failed = std::get_if<setup::Failed>(&*next)) return fail("{}", failed->why);
+    if (const auto* listener = std::get_if<setup::Listener>(&*next)) {
       TRY(context(send_listener(config, container, pid, listener->seccomp.get()),
                   "linux.seccomp.listenerPath"));
     }

@@ -3,7 +3,6 @@
 #pragma once
 
 #include "base/flags.h"
-#include "shim/oci/child.h"
 #include "shim/oci/container.h"
 
 namespace brood::oci {
@@ -42,7 +41,7 @@ Result<Fd> take_terminal(Child& child, const Process& process, const LaunchOptio
 Result<> announce(const LaunchOptions& options, pid_t pid, std::string_view kind);
 
 // Returns once the process has executed its program. Gives its seccomp listener to the agent.
-Result<> await_exec(const ChildChannel& channel, const Config& config, const Container& container,
-                    pid_t pid);
+Result<> await_exec(const sandbox::ChildChannel& channel, const Config& config,
+                    const Container& container, pid_t pid);
 
 }  // namespace brood::oci

@@ -1,5 +1,17 @@
-// brood-oci: an OCI runtime with runc's command line. It needs no daemon, and has the privilege of
-// its caller.
+// brood-oci: an OCI runtime with runc's command line. It needs no daemon.
+//
+// It runs as its caller: root under most engines, an ordinary user under a rootless one. It is not
+// set-user-ID, and gains nothing.
+//
+// It trusts its caller, and so its command line, its environment, the state under --root and all
+// of config.json, whose hooks and mounts can do anything. The exceptions are the annotations, which
+// some engines copy from the image. It does not trust the image, nor any process in a container,
+// nor what a process that it is still setting up asks of it.
+//
+// Handing containers to the daemon, whose sandboxes are built ahead, would start them sooner. That
+// was turned down: an engine expects the runtime to be the container's parent, to pass on its own
+// cgroups, namespaces, limits and descriptors, and to work for any user with no service running. So
+// each command is a process of its own, which calls the steps in shim/sandbox directly.
 #include <sys/stat.h>
 
 #include <csignal>
@@ -8,22 +20,22 @@
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/text.h"
-#include "shim/sandbox/own_program.h"
 #include "shim/oci/commands.h"
 #include "shim/oci/config.h"
-#include "shim/oci/namespaces.h"
+#include "shim/sandbox/namespaces.h"
+#include "shim/sandbox/own_program.h"
 
 namespace brood::oci {
 namespace {
 
-Result<int> refuse_checkpoints(const Invocation& /*call*/) {
+Result<int> refuse_checkpoints(const CommandLine& /*call*/) {
   return fail("checkpoint and restore are not supported");
 }
 
 struct Command {
   std::string_view usage;
   std::string_view summary;
-  Result<int> (*run)(const Invocation&);
+  Result<int> (*run)(const CommandLine&);
   bool enters_container = false;
   int failure_code = 1;
 
@@ -62,7 +74,8 @@ std::string overview() {
 
 std::string default_root() {
   const char* folder = getenv("XDG_RUNTIME_DIR");
-  return join_path(folder && *folder == '/' && !is_host_root() ? folder : "/run", kProgram);
+  return join_path(folder && *folder == '/' && !sandbox::is_host_root() ? folder : "/run",
+                   kProgram);
 }
 
 Result<const Command*> find_command(const std::string& name) {
@@ -81,7 +94,7 @@ Result<CgroupManager> find_manager(std::string_view name) {
 }
 
 Result<int> dispatch(flags::Arguments argv, int& failure_code) {
-  Invocation call;
+  CommandLine call;
   std::string log;
   std::string log_format = "text";
   std::string unused;

@@ -6,13 +6,12 @@
 #include <sys/syscall.h>
 
 #include <algorithm>
-#include <climits>
 
 #include "base/files.h"
 #include "base/log.h"
 #include "base/paths.h"
 #include "base/text.h"
-#include "shim/oci/errands.h"
+#include "shim/sandbox/labels.h"
 #include "shim/sandbox/mounts.h"
 #include "shim/sandbox/specialize.h"
 
@@ -28,7 +27,7 @@ void narrow(Capabilities& set, uint64_t possible, std::string_view name, std::st
   set.bits &= possible;
 }
 
-Result<> plan_capabilities(const Config& config, Payload& payload) {
+Result<> settle_capabilities(const Config& config, Payload& payload) {
   ProcessCapabilities wanted = payload.process.capabilities.value_or(ProcessCapabilities());
   for (const std::string& name : wanted.unknown) {
     log_warning("process.capabilities: unknown capability '{}'", printable(name));
@@ -97,28 +96,24 @@ Result<std::string> find_executable(const Process& process) {
   return path;
 }
 
-std::vector<unsigned long> to_mask(const cgroups::CpuSet& set) {
-  constexpr size_t kWordBits = sizeof(unsigned long) * CHAR_BIT;
-  std::vector<unsigned long> mask(set.size() / kWordBits);
-  for (size_t bit = 0; bit < set.size(); ++bit) {
-    if (set[bit]) mask[bit / kWordBits] |= 1UL << bit % kWordBits;
-  }
-  return mask;
+// In a user namespace, only the runtime may raise a priority.
+Result<> adopt_scheduler(const sandbox::Scheduler& scheduler, const ParentChannel& runtime) {
+  Result<> set = sandbox::set_scheduler(0, scheduler);
+  if (set || set.error().code != EPERM) return set;
+  TRY(sandbox::Deputy(runtime).ask(sandbox::Errand::kSetScheduler));
+  return {};
 }
 
 // What only containers have, and what needs privilege that the steps are about to drop.
-Result<> plan_attributes(const Config& config, Payload& payload, const RuntimeChannel& runtime) {
+Result<> set_attributes(const Config& config, Payload& payload, const ParentChannel& runtime) {
   Process& process = payload.process;
   if (payload.new_keyring) TRY(sandbox::leave_session_keyring());
   if (config.personality) TRY(check(personality(*config.personality), "linux.personality"));
-  if (const auto& policy = config.memory_policy) {
-    TRY(check(syscall(SYS_set_mempolicy, policy->mode, to_mask(policy->nodes).data(),
-                      policy->nodes.size()),
-              "linux.memoryPolicy"));
+  if (config.memory_policy) {
+    TRY(context(sandbox::set_memory_policy(*config.memory_policy), "linux.memoryPolicy"));
   }
-  Result<> scheduled = set_scheduler(0, process);
-  if (!scheduled && scheduled.error().code != EPERM) return scheduled;
-  if (!scheduled) TRY(ask(runtime, Errand::kSetScheduler));
+  if (process.scheduler)
+    TRY(context(adopt_scheduler(*process.scheduler, runtime), "process.scheduler"));
   if (payload.groups_are_fixed && !config.keeps_callers_groups &&
       std::ranges::any_of(process.identity.groups,
                           [&](gid_t gid) { return gid != process.identity.gid; })) {
@@ -172,7 +167,7 @@ Result<Payload> plan_payload(const Config& config, const Process& process, int p
   for (int fd = 3, last = std::min(preserved_fds, getdtablesize()) + 2; fd <= last; ++fd) {
     if (fcntl(fd, F_GETFD) == 0) payload.kept_fds.push_back(fd);
   }
-  TRY(plan_capabilities(config, payload));
+  TRY(settle_capabilities(config, payload));
   payload.filter = TRY(compile_filter(config, payload.bounding_set));
   return payload;
 }
@@ -185,36 +180,30 @@ std::string home_in_passwd(std::string_view passwd, uid_t uid) {
   return "/";
 }
 
-bool groups_are_fixed(const std::string& folder) {
-  return read_file(folder + "/setgroups").value_or("") == "deny\n";
+Result<> adopt_user_namespace(const Config& config, const Process& process) {
+  if ((config.namespaces.listed & CLONE_NEWUSER) == 0) return {};
+  return context(sandbox::become_root_of_user_namespace(process.identity), "process.user");
 }
 
-Result<> set_affinity(const cgroups::CpuSet& cpus) {
-  TRY(check(syscall(SYS_sched_setaffinity, 0, cpus.size() / CHAR_BIT, to_mask(cpus).data()),
-            "process.execCPUAffinity"));
-  return {};
+Result<> open_terminal(int root, const Process& process, const ParentChannel& runtime) {
+  Fd master =
+      TRY(context(sandbox::take_terminal_in(root, process.identity.uid, process.console_size),
+                  "process.terminal"));
+  return runtime.send(setup::Terminal{std::move(master)});
 }
 
-// A runtime that is itself under a filter may be refused this, which confines nothing less.
-void reset_affinity() { std::ignore = set_affinity(cgroups::CpuSet().set()); }
-
-Result<> set_scheduler(pid_t pid, const Process& process) {
-  if (!process.scheduler) return {};
-  if (syscall(SYS_sched_setattr, pid, &*process.scheduler, 0) == 0) return {};
-  uint32_t policy = process.scheduler->policy;
-  const char* need =
-      policy == SCHED_DEADLINE
-          ? " (SCHED_DEADLINE needs 1024 <= runtime <= deadline <= period, and every CPU)"
-      : policy == SCHED_FIFO || policy == SCHED_RR ? " (a real-time policy needs a priority from 1 "
-                                                     "to 99, and on cgroup v1 cpu.realtimeRuntime)"
-                                                   : "";
-  return fail_errno("process.scheduler{}", need);
+Result<> label_next_exec(const Process& process) {
+  if (!process.apparmor_profile.empty()) {
+    TRY(context(sandbox::set_exec_profile(process.apparmor_profile), "process.apparmorProfile"));
+  }
+  if (process.selinux_label.empty()) return {};
+  return context(sandbox::set_exec_context(process.selinux_label), "process.selinuxLabel");
 }
 
-Result<> become_payload(const Config& config, Payload payload, RuntimeChannel& runtime,
+Result<> become_payload(const Config& config, Payload payload, ParentChannel& runtime,
                         const std::function<Result<>(const Words& env)>& await_start) {
   const Process& process = payload.process;
-  TRY(plan_attributes(config, payload, runtime));
+  TRY(set_attributes(config, payload, runtime));
   std::vector<char*> argv = c_strings(process.args);
   std::vector<char*> envp = c_strings(process.env);
   std::string program;
@@ -224,7 +213,7 @@ Result<> become_payload(const Config& config, Payload payload, RuntimeChannel& r
   job.keeps_groups = payload.groups_are_fixed || config.keeps_callers_groups;
   job.kept_fds.push_back(runtime.fd());
   job.await_start = [&]() -> Result<> {
-    TRY(hide_from_container());  // a change of ids may have undone it
+    TRY(sandbox::make_undumpable());  // a change of ids may have undone it
     if (!process.args.empty()) program = TRY(find_executable(process));
     return await_start(process.env);
   };
@@ -238,13 +227,13 @@ Result<> become_payload(const Config& config, Payload payload, RuntimeChannel& r
   };
   if (job.listener) {
     // Never destroyed: close() might wait for the very agent that this is on its way to.
-    auto& listener = *new message::FromChild(message::Listener{std::move(job.listener)});
+    auto& listener = *new setup::FromChild(setup::Listener{std::move(job.listener)});
     TRY(runtime.send(listener, gated));
   }
   execve(program.c_str(), argv.data(), envp.data());
   Error error = fail_errno("exec {}", printable(program)).value();
   if (payload.reports_exec) {
-    std::ignore = runtime.send(message::Failed{error.message}, gated);
+    std::ignore = runtime.send(setup::Failed{error.message}, gated);
   } else {
     std::ignore = write_all(STDERR_FILENO, fmt::format("brood-oci: {}\n", error.message));
   }

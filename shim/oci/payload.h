@@ -2,7 +2,6 @@
 // job takes. Both `create` and `exec` end here.
 #pragma once
 
-#include "shim/oci/child.h"
 #include "shim/oci/config.h"
 
 namespace brood::oci {
@@ -24,19 +23,16 @@ Result<Payload> plan_payload(const Config& config, const Process& process, int p
 // The home of `uid`, given the text of an image's /etc/passwd. "/" if it has no entry.
 std::string home_in_passwd(std::string_view passwd, uid_t uid);
 
-// Whether a process's user namespace forbids setgroups(), given its folder in the host's /proc.
-bool groups_are_fixed(const std::string& folder);
+// In the container, before become_payload().
+Result<> adopt_user_namespace(const Config& config, const Process& process);
+// Sends the master to the runtime.
+Result<> open_terminal(int root, const Process& process, const ParentChannel& runtime);
+// Needs the host's /proc.
+Result<> label_next_exec(const Process& process);
 
 // In the container, with every capability. `await_start` runs when only the filter and the exec
 // are left, and may replace the channel. Returns only if it fails.
-Result<> become_payload(const Config& config, Payload payload, RuntimeChannel& runtime,
+Result<> become_payload(const Config& config, Payload payload, ParentChannel& runtime,
                         const std::function<Result<>(const Words& env)>& await_start);
-
-Result<> set_affinity(const cgroups::CpuSet& cpus);
-// Lets the caller run on every CPU of its cgroup, wherever the engine was pinned.
-void reset_affinity();
-
-// `pid` 0 is the caller.
-Result<> set_scheduler(pid_t pid, const Process& process);
 
 }  // namespace brood::oci

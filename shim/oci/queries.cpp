@@ -1,7 +1,6 @@
 // The commands that only look: state, list, ps and events.
 #include <poll.h>
 #include <pwd.h>
-#include <sys/wait.h>
 
 #include <algorithm>
 
@@ -50,17 +49,12 @@ std::string command_line_of(pid_t pid) {
 // What ps(1) prints with `options`, less the lines of other processes.
 Result<std::string> filtered_ps(Words options, const std::vector<pid_t>& members) {
   options.insert(options.begin(), TRY(find_program("ps", "/usr/bin:/bin")));
-  Pipe output = TRY(make_pipe());
-  pid_t pid = TRY(spawn({.argv = options, .fds = {-1, output.write.get(), STDERR_FILENO}}));
-  output.write.reset();
-  std::string text = TRY(read_all(output.read.get()));
-  int status = 0;
-  TRY(check(waitpid(pid, &status, 0), "wait for ps"));
-  if (status != 0) return fail("ps {}", describe_status(status));
+  Ended ps = TRY(run_and_read(options, STDOUT_FILENO));
+  if (ps.status != 0) return fail("ps {}", describe_status(ps.status));
 
   std::string kept;
   size_t column = 0;
-  for (std::string_view line : split(text, '\n')) {
+  for (std::string_view line : split(ps.output, '\n')) {
     std::vector<std::string_view> words = split(line, ' ');
     std::erase(words, "");
     if (kept.empty()) {
@@ -82,11 +76,11 @@ uint64_t oom_kills_in(const std::vector<cgroups::Figure>& figures) {
 
 }  // namespace
 
-Result<int> state_command(const Invocation& call) {
+Result<int> state_command(const CommandLine& call) {
   return print(state_of(TRY(Container::open(call.root, TRY(call.parse({}))[0]))).pretty());
 }
 
-Result<int> list_command(const Invocation& call) {
+Result<int> list_command(const CommandLine& call) {
   bool json = false;
   bool quiet = false;
   TRY(call.parse({format_flag(json), with_letter('q', flags::toggle("quiet", "only ids", quiet))},
@@ -111,7 +105,7 @@ Result<int> list_command(const Invocation& call) {
   return print(json ? fmt::format("[{}]\n", join(lines, ",")) : format_table(rows));
 }
 
-Result<int> ps_command(const Invocation& call) {
+Result<int> ps_command(const CommandLine& call) {
   bool json = false;
   Words operands = TRY(call.parse({format_flag(json)}, 1, flags::Command::kAnyNumber));
   Container container = TRY(Container::open(call.root, operands[0]));
@@ -134,7 +128,7 @@ Result<int> ps_command(const Invocation& call) {
   return print(json ? fmt::format("[{}]\n", join(pids, ",")) : format_table(rows));
 }
 
-Result<int> events_command(const Invocation& call) {
+Result<int> events_command(const CommandLine& call) {
   bool once = false;
   std::string interval = "5s";
   Words operands =

@@ -101,7 +101,7 @@ void add_seccomp_features(Object& features) {
 
 }  // namespace
 
-Result<int> spec_command(const Invocation& call) {
+Result<int> spec_command(const CommandLine& call) {
   std::string bundle = ".";
   bool rootless = false;
   TRY(call.parse({with_letter('b', flags::text("bundle", "FOLDER", "where to write it", bundle)),
@@ -118,7 +118,7 @@ Result<int> spec_command(const Invocation& call) {
   return 0;
 }
 
-Result<int> features_command(const Invocation& call) {
+Result<int> features_command(const CommandLine& call) {
   TRY(call.parse({}, 0, 0));
   Words namespaces;
   for (const NamespaceKind& kind : kNamespaceKinds) namespaces.emplace_back(kind.name);
@@ -131,7 +131,7 @@ Result<int> features_command(const Invocation& call) {
   Object features;
   features.text("ociVersionMin", "1.0.0").text("ociVersionMax", kSpecVersion);
   features.texts("hooks", {kStageNames.begin(), kStageNames.end()});
-  features.texts("mountOptions", mount_option_names());
+  features.texts("mountOptions", sandbox::mount_option_names());
   features.texts("linux/namespaces", namespaces).texts("linux/capabilities", capabilities);
   for (const char* path : {"cgroup/v1", "cgroup/v2", "cgroup/systemd", "cgroup/systemdUser",
                            "cgroup/rdma", "seccomp/enabled", "apparmor/enabled", "selinux/enabled",

@@ -6,8 +6,6 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 
-#include "base/files.h"
-
 namespace brood::sandbox {
 namespace {
 
@@ -118,21 +116,9 @@ Result<> forbid_new_privileges() {
   return {};
 }
 
-Result<> enter_security_label(const std::string& label) {
-  constexpr const char* kAppArmor = "/proc/self/attr/apparmor/current";
-  constexpr const char* kSELinux = "/proc/self/attr/current";
-  if (read_file(kAppArmor)) {
-    Result<> changed = write_file_at(AT_FDCWD, kAppArmor, "changeprofile " + label);
-    if (changed) return {};
-    if (changed.error().code == ENOENT) return fail("no AppArmor profile '{}' is loaded", label);
-    return fail_code(changed.error().code, "enter the AppArmor profile '{}'", label);
-  }
-  // Until a policy is loaded, SELinux calls every process "kernel", and accepts any label.
-  Result<std::string> present = read_file(kSELinux);
-  if (!present || present->starts_with("kernel")) {
-    return fail("seclabel '{}' needs AppArmor or SELinux, and this host runs neither", label);
-  }
-  return context(write_file_at(AT_FDCWD, kSELinux, label), "enter the SELinux context '{}'", label);
+Result<> make_undumpable() {
+  TRY(check(prctl(PR_SET_DUMPABLE, 0, 0, 0, 0), "make the process undumpable"));
+  return {};
 }
 
 }  // namespace brood::sandbox

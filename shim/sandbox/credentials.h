@@ -1,4 +1,4 @@
-// Ids, capabilities and the security label of the calling process, which has one thread.
+// Ids and capabilities of the calling process, which has one thread.
 #pragma once
 
 #include <sys/types.h>
@@ -52,7 +52,7 @@ Result<> leave_session_keyring();
 
 Result<> forbid_new_privileges();
 
-// Moves to an AppArmor profile or SELinux context at once, since no exec may follow.
-Result<> enter_security_label(const std::string& label);
+// Keeps processes without CAP_SYS_PTRACE from the caller's memory, descriptors and binary.
+Result<> make_undumpable();
 
 }  // namespace brood::sandbox

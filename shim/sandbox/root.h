@@ -1,41 +1,93 @@
-// A job's root file system. The daemon plans it; the keeper builds it, with full privilege.
+// The plan of a root file system, and the ways in which a job's is built. The daemon plans a job's,
+// and the keeper builds it. brood-oci plans a container's. See root_builder.h.
 #pragma once
 
 #include <cstdint>
 #include <string>
 #include <vector>
 
+#include "base/paths.h"
 #include "base/wire.h"
+#include "shim/sandbox/mount_options.h"
 
 namespace brood::sandbox {
+
+// What a bind has to do with the mounts that come and go beneath its source.
+enum class Tie : uint8_t {
+  kNone,       // or what the host mounts there later would appear without the bind's restrictions
+  kAsOptions,  // the host's appear in it, unless its options or the root's say otherwise
+  kBothWays,   // and its own appear on the host
+};
+
+// When a read-only mount becomes so.
+enum class Sealing : uint8_t {
+  kAtOnce,
+  kButForMountPoints,  // it is opened for a moment when a later mount needs its place made there
+  kLast,               // with the root
+};
+
+struct Device {
+  mode_t mode = 0;  // with the type
+  dev_t number = 0;
+  uid_t uid = 0;
+  gid_t gid = 0;
+  bool gives_way = false;  // to a mount that the plan puts at the same path
+  WIRE_MEMBERS(mode, number, uid, gid, gives_way)
+};
 
 struct RootEntry {
   enum Kind : uint8_t {
     kBind,        // `source` is a host path
     kFilesystem,  // `source` is a type
-    kCopy,        // `source` is a host file
-    kText,        // `source` is the content
-    kSymlink,     // `source` is where it points
+    kRemount,     // so it is here
+    kDevice,
+    kCopy,     // `source` is a host file
+    kText,     // `source` is the content
+    kSymlink,  // `source` is where it points
     kFolder,
-    kLinks,  // a folder with a symlink for each of `settings`, to that name in `source`
+    kLinks,     // a folder with a symlink for each of `links`, to that name in `source`
+    kReadOnly,  // makes what is there read-only, if anything is
+    kMask,      // makes it read-only and empty
   };
   Kind kind = kFolder;
   std::string target;
   std::string source;
-  uint64_t attributes = 0;            // MOUNT_ATTR_*
-  std::vector<std::string> settings;  // of a new file system
-  // An operator's bind may go through symlinks, such as /lib. Brood's own entries never do:
-  // privileged steps find them again by name, and an image must not choose what those names mean.
-  bool follows_symlinks = false;
-  WIRE_MEMBERS(kind, target, source, attributes, settings, follows_symlinks)
+  MountOptions options;
+  // An operator's bind may go through symlinks, such as /lib, and so may a container's mount.
+  Lookup lookup = Lookup::kPlain;
+  Tie tie = Tie::kNone;
+  Sealing sealing = Sealing::kAtOnce;
+  Device device;
+  std::vector<std::string> links;
+  std::vector<RootEntry> inside;  // what a new file system holds, with targets from its top
+  std::string name;               // if any, it starts the entry's errors
+  std::optional<size_t> number;   // its index in the plan, if a deputy may help with it
+  WIRE_MEMBERS(kind, target, source, options, lookup, tie, sealing, device, links, inside, name,
+               number)
+
+  bool is_mount() const { return kind == kBind || kind == kFilesystem || kind == kRemount; }
+  bool is_inside(const std::string& folder) const {
+    return target != folder && is_within(target, folder);
+  }
 };
 
-// The part of a root that holds nothing of any one job. A zygote's is built once, as a template,
-// and each of its sandboxes starts from a copy of that namespace.
+// A bind of all the mounts at and below `source`. Each gains `attributes`, and keeps those it had.
+RootEntry bind_entry(const std::string& source, const std::string& target, uint64_t attributes,
+                     Lookup lookup = Lookup::kPlain);
+
+// For jobs, the part of a root that holds nothing of any one job. A zygote's is built once, as a
+// template, and each of its sandboxes starts from a copy of that namespace.
 struct RootPlan {
-  std::string rootfs;  // a host folder to lay the entries over; if empty, they are all there is
+  // A host folder to lay the entries over. If empty, they are all there is, and it is read-only.
+  std::string rootfs;
   std::vector<RootEntry> entries;
-  WIRE_MEMBERS(rootfs, entries)
+
+  // What only a container asks for.
+  bool in_place = false;  // the rootfs itself is written to, and not a throwaway layer
+  bool read_only = false;
+  int propagation = 0;            // MS_SHARED or one of its kin, perhaps with MS_REC
+  std::vector<RootEntry> covers;  // entries that are added last of all
+  WIRE_MEMBERS(rootfs, entries, in_place, read_only, propagation, covers)
 };
 
 // The part that is new for each job.

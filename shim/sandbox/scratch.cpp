@@ -69,7 +69,8 @@ Result<Fd> Scratch::overlay(int rootfs, const std::vector<RootEntry>& entries) c
     TRY(take_over(rootfs, parent_of(entry.target)));
     // In a user namespace, overlayfs cannot make a folder where something was removed.
     if (entry.kind == RootEntry::kFolder && folder_of_symlink(rootfs, entry.target)) {
-      TRY(make_in_root(TRY(open_upper()).get(), entry.target, Node::kFolder));
+      Fd upper = TRY(open_upper());
+      TRY(make_in_root(upper.get(), entry.target, Node::kFolder));
     }
   }
   TRY(make_folder(top_.get(), "work", 0700));
@@ -82,13 +83,14 @@ Result<Fd> Scratch::overlay(int rootfs, const std::vector<RootEntry>& entries) c
 }
 
 Result<> Scratch::copy_accounts(int root) const {
-  for (const Detached& file : files_) {
+  for (const PlacedMount& file : files_) {
     Fd copy = TRY(open_at(top_.get(), name_of(file.target), O_WRONLY));
     // On the root's own mount, or a symlink could have the keeper read /proc for the job.
     Result<Fd> original = open_in_root(root, file.target, O_RDONLY | O_NONBLOCK, RESOLVE_NO_XDEV);
     std::string text;
     if (original || !is_of_no_use(original.error())) {
-      text = TRY(context(read_all(TRY(std::move(original)).get(), 1 << 20), "{}", file.target));
+      Fd opened = TRY(std::move(original));
+      text = TRY(context(read_all(opened.get(), 1 << 20), "{}", file.target));
     }
     if (!text.empty() && !text.ends_with('\n')) text += '\n';
     TRY(write_all(copy.get(), text));
@@ -97,10 +99,10 @@ Result<> Scratch::copy_accounts(int root) const {
 }
 
 Result<> Scratch::attach_all(int root) const {
-  for (const Detached& file : files_) remove_own_symlink(root, file.target);
+  for (const PlacedMount& file : files_) remove_own_symlink(root, file.target);
   for (const auto* places : {&folders_, &files_}) {
-    for (const Detached& place : *places) {
-      TRY(attach(place.tree.get(), root, place.target, make_plain_path));
+    for (const PlacedMount& place : *places) {
+      TRY(attach(place.tree.get(), root, place.target, Lookup::kPlain));
     }
   }
   return {};
@@ -135,10 +137,9 @@ Result<> Scratch::add_file(const std::string& target) {
   return add(files_, target);
 }
 
-Result<> Scratch::add(std::vector<Detached>& places, const std::string& target) {
-  Fd tree =
-      TRY(own(open_tree(top_.get(), name_of(target).c_str(), OPEN_TREE_CLONE | OPEN_TREE_CLOEXEC),
-              "bind scratch for {}", target));
+Result<> Scratch::add(std::vector<PlacedMount>& places, const std::string& target) {
+  Fd tree = TRY(
+      context(copy_mount(top_.get(), name_of(target), Reach::kTop), "bind scratch for {}", target));
   places.push_back({std::move(tree), target});
   return {};
 }

@@ -10,13 +10,6 @@
 
 namespace brood::sandbox {
 
-constexpr uint64_t kInert = MOUNT_ATTR_NOSUID | MOUNT_ATTR_NODEV;
-
-struct Detached {
-  Fd tree;
-  std::string target;
-};
-
 // Attaches a mount on /tmp, which every root has. Only then can others be made from it or on it.
 Result<> stage(int tree);
 
@@ -38,11 +31,11 @@ class Scratch {
   Result<> take_over(int rootfs, const std::string& path) const;
   Result<> add_folder(const std::string& target, mode_t mode);
   Result<> add_file(const std::string& target);
-  Result<> add(std::vector<Detached>& places, const std::string& target);
+  Result<> add(std::vector<PlacedMount>& places, const std::string& target);
 
   Fd top_;
-  std::vector<Detached> folders_;
-  std::vector<Detached> files_;
+  std::vector<PlacedMount> folders_;
+  std::vector<PlacedMount> files_;
 };
 
 }  // namespace brood::sandbox

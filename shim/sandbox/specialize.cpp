@@ -12,6 +12,7 @@
 
 #include "base/files.h"
 #include "policy/option_values.h"
+#include "shim/sandbox/labels.h"
 #include "shim/sandbox/mounts.h"
 #include "shim/sandbox/root.h"
 

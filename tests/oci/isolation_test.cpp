@@ -189,7 +189,7 @@ Test(image, a_mount_that_a_symlink_leads_onto_the_root_is_refused) {
 Test(image, proc_on_a_symlink_is_refused) {
   Box box;
   box.script("ln -s bin rootfs/proc");
-  expect_contains(box.refusal(), "proc cannot go on a symlink");
+  expect_contains(box.refusal(), "/proc must not be reached through a symlink");
 }
 
 Test(image, a_fifo_for_passwd_does_not_hang_the_runtime) {

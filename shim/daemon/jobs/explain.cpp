@@ -17,7 +17,7 @@ std::vector<Explanation::Mount> mounts_of(const plan::Root& root, const Descript
       {"/", rootfs.empty() ? "an empty tmpfs" : "a throwaway layer over " + rootfs,
        !rootfs.empty()}};
   for (const RootEntry& entry : root.fixed.entries) {
-    bool writable = (entry.attributes & MOUNT_ATTR_RDONLY) == 0;
+    bool writable = !entry.options.is_read_only();
     if (entry.kind == RootEntry::kBind) mounts.push_back({entry.target, entry.source, writable});
     if (entry.kind == RootEntry::kCopy)
       mounts.push_back({entry.target, "a copy of " + entry.source});

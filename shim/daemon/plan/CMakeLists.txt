@@ -1,2 +1,2 @@
 find_library(BROOD_LIBMD libmd.a REQUIRED)
-brood_library(brood_plan brood_sandbox brood_seccomp brood_cgroups PkgConfig::mount ${BROOD_LIBMD})
+brood_library(brood_plan brood_sandbox brood_seccomp brood_cgroups ${BROOD_LIBMD})

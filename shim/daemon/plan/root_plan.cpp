@@ -12,8 +12,7 @@
 #include "base/text.h"
 #include "shim/daemon/plan/cgroup_view.h"
 #include "shim/daemon/plan/installed_cache.h"
-#include "shim/daemon/plan/mount_options.h"
-#include "shim/sandbox/mounts.h"
+#include "shim/sandbox/devices.h"
 #include "shim/sandbox/outbound.h"
 
 namespace brood::plan {
@@ -42,15 +41,6 @@ constexpr const char* kFromHost[] = {
 // No link leads to it, and without it every job that draws text reads all fonts anew.
 constexpr const char* kFontCache = "/var/cache/fontconfig";
 
-constexpr const char* kDevices[] = {"/dev/null",   "/dev/zero",    "/dev/full",
-                                    "/dev/random", "/dev/urandom", "/dev/tty"};
-
-constexpr std::pair<const char*, const char*> kSymlinks[] = {
-    {"/dev/fd", "/proc/self/fd"},       {"/dev/stdin", "/proc/self/fd/0"},
-    {"/dev/stdout", "/proc/self/fd/1"}, {"/dev/stderr", "/proc/self/fd/2"},
-    {"/dev/ptmx", "pts/ptmx"},          {"/etc/mtab", "/proc/self/mounts"},
-};
-
 constexpr std::pair<const char*, const char*> kEtcFiles[] = {
     {"/etc/passwd",
      "root:x:0:0:root:/:/bin/sh\nnobody:x:65534:65534:nobody:/nonexistent:/usr/sbin/nologin\n"},
@@ -60,14 +50,13 @@ constexpr std::pair<const char*, const char*> kEtcFiles[] = {
 
 constexpr const char* kScratchPaths[] = {"/tmp", "/dev/shm"};
 
-constexpr const char* kReadOnly = "ro,nosuid,nodev";
+constexpr uint64_t kReadOnly = MOUNT_ATTR_RDONLY | sandbox::kInert;
 constexpr const char* kResolverConfig = "/etc/resolv.conf";
 
-Result<RootEntry> mount_entry(RootEntry::Kind kind, const std::string& source,
-                              const std::string& target, const std::string& options) {
-  MountOptions parsed = TRY(parse_mount_options(options));
-  if (kind == RootEntry::kFilesystem) parsed.settings.push_back("source=" + source);
-  return RootEntry{kind, target, source, parsed.attributes, parsed.settings};
+Result<RootEntry> filesystem_entry(const std::string& type, const std::string& target,
+                                   const std::string& options) {
+  sandbox::MountOptions parsed = TRY(sandbox::parse_mount_options({options, "source=" + type}));
+  return RootEntry{RootEntry::kFilesystem, target, type, std::move(parsed)};
 }
 
 std::vector<std::string> matches_of(const char* pattern) {
@@ -94,41 +83,40 @@ class Planner {
  public:
   Root root;
 
-  Result<> bind(const std::string& source, const std::string& target, const char* options) {
-    root.fixed.entries.push_back(TRY(mount_entry(RootEntry::kBind, source, target, options)));
-    return {};
+  void bind(const std::string& source, const std::string& target, uint64_t attributes) {
+    root.fixed.entries.push_back(sandbox::bind_entry(source, target, attributes));
   }
 
   void add(RootEntry::Kind kind, const std::string& target, const std::string& source = "") {
     root.fixed.entries.push_back({kind, target, source});
   }
 
-  Result<> add_host_system() {
+  void add_host_system() {
     for (const char* pattern : kFromHost) {
-      for (const std::string& path : matches_of(pattern)) TRY(add_from_host(path));
+      for (const std::string& path : matches_of(pattern)) add_from_host(path);
     }
     for (auto [path, text] : kEtcFiles) add(RootEntry::kText, path, text);
     // A zygote's /proc/self/exe leads to the host's own mount of /usr.
     if (access("/usr", F_OK) == 0) root.landlock.readable.emplace_back("/usr");
-    return {};
   }
 
   Result<> add_devices_and_proc() {
-    for (const char* device : kDevices) TRY(bind(device, device, "ro,nosuid,noexec"));
-    for (auto [path, destination] : kSymlinks) add(RootEntry::kSymlink, path, destination);
+    std::ranges::move(sandbox::standard_dev(sandbox::Nodes::kHosts),
+                      std::back_inserter(root.fixed.entries));
+    add(RootEntry::kSymlink, "/etc/mtab", "/proc/self/mounts");
     for (const char* path : {"/tmp", "/proc", "/dev/shm", "/dev/pts", sandbox::kStoragePath}) {
       add(RootEntry::kFolder, path);
     }
     for (const std::string& path : cgroup_mount_points()) add(RootEntry::kFolder, path);
     // Runtimes count and identify processors here.
     constexpr const char* kCpus = "/sys/devices/system/cpu";
-    if (access(kCpus, F_OK) == 0) TRY(bind(kCpus, kCpus, kReadOnly));
+    if (access(kCpus, F_OK) == 0) bind(kCpus, kCpus, kReadOnly);
 
-    RootEntry proc = TRY(mount_entry(RootEntry::kFilesystem, "proc", "/proc",
-                                     "nosuid,nodev,noexec,hidepid=invisible"));
-    proc.attributes |= sandbox::proc_atime_attributes();
-    RootEntry terminals = TRY(mount_entry(RootEntry::kFilesystem, "devpts", "/dev/pts",
-                                          "nosuid,noexec,ptmxmode=0666,mode=0620,max=64"));
+    RootEntry proc =
+        TRY(filesystem_entry("proc", "/proc", "nosuid,nodev,noexec,hidepid=invisible"));
+    proc.options.attributes.value |= sandbox::proc_atime_attributes();
+    RootEntry terminals =
+        TRY(filesystem_entry("devpts", "/dev/pts", "nosuid,noexec,ptmxmode=0666,mode=0620,max=64"));
 
     root.furnishing.filesystems = {proc, terminals};
     root.landlock.readable.emplace_back("/");
@@ -148,8 +136,8 @@ class Planner {
 
   Result<> add_bind(const Bind& wanted) {
     TRY(check(access(wanted.source.c_str(), F_OK), "bind {}", wanted.source));
-    TRY(bind(wanted.source, wanted.target, wanted.writable ? "nosuid,nodev" : kReadOnly));
-    root.fixed.entries.back().follows_symlinks = true;
+    bind(wanted.source, wanted.target, wanted.writable ? sandbox::kInert : kReadOnly);
+    root.fixed.entries.back().lookup = sandbox::Lookup::kFollowToFolder;
     (wanted.writable ? root.landlock.writable : root.landlock.readable).push_back(wanted.target);
     if (is_within("/etc/passwd", wanted.target) || is_within("/etc/group", wanted.target)) {
       root.furnishing.own_accounts = false;
@@ -173,11 +161,11 @@ class Planner {
     std::vector<RootEntry> others = std::exchange(root.fixed.entries, {});
     data.folders.emplace_back(kFontCache);
     for (const std::string& folder : data.folders) {
-      if (overlap(others, folder) == Overlap::kNone) TRY(add_from_host(folder));
+      if (overlap(others, folder) == Overlap::kNone) add_from_host(folder);
     }
     if (overlap(others, "/var/tmp") == Overlap::kNone) add(RootEntry::kSymlink, "/var/tmp", "/tmp");
     if (data.lack.empty() && overlap(others, kStockSettings) == Overlap::kNone) {
-      TRY(bind(data.stock_settings, kStockSettings, kReadOnly));
+      bind(data.stock_settings, kStockSettings, kReadOnly);
       TRY(link_stock_settings(others, data.stock_settings, ""));
     }
     root.fixed.entries.insert(root.fixed.entries.end(), others.begin(), others.end());
@@ -190,30 +178,29 @@ class Planner {
                                const std::string& below) {
     Result<std::vector<std::string>> names = list_directory(AT_FDCWD, source + below);
     if (!names && names.error().code == ENOTDIR) return {};
-    RootEntry links{RootEntry::kLinks, "/etc" + below, kStockSettings + below};
+    RootEntry folder{RootEntry::kLinks, "/etc" + below, kStockSettings + below};
     for (const std::string& name : TRY(std::move(names))) {
       std::string path = fmt::format("{}/{}", below, name);
       Overlap found = overlap(others, "/etc" + path);
-      if (found == Overlap::kNone) links.settings.push_back(name);
+      if (found == Overlap::kNone) folder.links.push_back(name);
       if (found == Overlap::kPart) TRY(link_stock_settings(others, source, path));
     }
-    root.fixed.entries.push_back(std::move(links));
+    root.fixed.entries.push_back(std::move(folder));
     return {};
   }
 
   // Small files are copied, since each mount adds to the cost of every sandbox.
-  Result<> add_from_host(const std::string& path) {
+  void add_from_host(const std::string& path) {
     struct stat info {};
     Result<std::string> real = real_path(path);
-    if (!real || stat(real->c_str(), &info) != 0 || (info.st_mode & S_IROTH) == 0) return {};
+    if (!real || stat(real->c_str(), &info) != 0 || (info.st_mode & S_IROTH) == 0) return;
     if (*real != path && is_within(*real, "/usr") && path != "/usr") {
       add(RootEntry::kSymlink, path, *real);
     } else if (S_ISDIR(info.st_mode)) {
-      TRY(bind(path, path, kReadOnly));
+      bind(path, path, kReadOnly);
     } else if (S_ISREG(info.st_mode)) {
       add(RootEntry::kCopy, path, path);
     }
-    return {};
   }
 };
 
@@ -257,13 +244,13 @@ Result<GatewayRoot> plan_gateway_root() {
   }
 
   Planner planner;
-  TRY(planner.add_host_system());
-  if (!planner.root.shows(*program)) TRY(planner.bind(*program, *program, kReadOnly));
+  planner.add_host_system();
+  if (!planner.root.shows(*program)) planner.bind(*program, *program, kReadOnly);
   if (access(kResolverConfig, R_OK) == 0) {
     planner.add(RootEntry::kCopy, kResolverConfig, kResolverConfig);
   }
-  planner.root.fixed.entries.push_back(TRY(mount_entry(RootEntry::kFilesystem, "tmpfs", "/run",
-                                                       "nosuid,nodev,noexec,size=4k,nr_inodes=4")));
+  planner.root.fixed.entries.push_back(
+      TRY(filesystem_entry("tmpfs", "/run", "nosuid,nodev,noexec,size=4k,nr_inodes=4")));
   return GatewayRoot{std::move(planner.root.fixed), *program};
 }
 
@@ -271,7 +258,7 @@ Result<Root> plan_root(const Description& description, const std::vector<std::st
                        bool runs_as_root) {
   Planner planner;
   planner.root.furnishing.scratch_bytes = description.scratch->count;
-  if (!description.rootfs) TRY(planner.add_host_system());
+  if (!description.rootfs) planner.add_host_system();
   TRY(planner.add_devices_and_proc());
   planner.add_network_files(*description.network);
   if (description.network->kind == Network::kOutbound) {

@@ -18,6 +18,7 @@
 #include "shim/host/trial.h"
 #include "shim/host/user_namespace.h"
 #include "shim/protocol/request.h"
+#include "shim/sandbox/labels.h"
 #include "shim/sandbox/landlock.h"
 #include "shim/sandbox/mounts.h"
 

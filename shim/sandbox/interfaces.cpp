@@ -1,7 +1,8 @@
-#include "shim/oci/interfaces.h"
+#include "shim/sandbox/interfaces.h"
 
 #include <linux/rtnetlink.h>
 #include <net/if.h>
+#include <sched.h>
 #include <sys/socket.h>
 
 #include <algorithm>
@@ -9,7 +10,7 @@
 #include "base/files.h"
 #include "base/text.h"
 
-namespace brood::oci {
+namespace brood::sandbox {
 namespace {
 
 template <class T>
@@ -33,12 +34,13 @@ std::string attribute(uint16_t type, const std::string& value) {
 }
 
 // Sends a request, and returns the bodies of the replies that come before its end.
-Result<Words> exchange(int socket, uint16_t type, int flags, const std::string& body) {
+Result<std::vector<std::string>> exchange(int socket, uint16_t type, int flags,
+                                          const std::string& body) {
   nlmsghdr header{.nlmsg_len = static_cast<uint32_t>(NLMSG_LENGTH(body.size())),
                   .nlmsg_type = type,
                   .nlmsg_flags = static_cast<uint16_t>(NLM_F_REQUEST | flags)};
   TRY(write_all(socket, bytes_of(header) + body));
-  Words replies;
+  std::vector<std::string> replies;
   for (std::string buffer(1 << 16, '\0');;) {
     std::string_view rest(buffer.data(),
                           TRY(check(recv(socket, buffer.data(), buffer.size(), 0), "netlink")));
@@ -131,13 +133,13 @@ Result<> move_interface(const std::string& name, const std::string& new_name, in
 
 }  // namespace
 
-Result<> move_interfaces(const Config& config, pid_t process) {
+Result<> move_interfaces(const std::vector<Interface>& interfaces, pid_t process) {
   Fd network = TRY(open_file(fmt::format("/proc/{}/ns/net", process), O_RDONLY));
-  for (const auto& [name, new_name] : config.interfaces) {
+  for (const auto& [name, new_name] : interfaces) {
     TRY(context(move_interface(name, new_name, network.get()), "linux.netDevices.{}",
                 printable(name)));
   }
   return {};
 }
 
-}  // namespace brood::oci
+}  // namespace brood::sandbox

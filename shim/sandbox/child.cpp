@@ -1,4 +1,4 @@
-#include "shim/oci/child.h"
+#include "shim/sandbox/child.h"
 
 #include <linux/sched.h>
 #include <sys/prctl.h>
@@ -10,7 +10,7 @@
 #include "base/files.h"
 #include "base/process.h"
 
-namespace brood::oci {
+namespace brood::sandbox {
 namespace {
 
 // Like fork(). Unlike unshare(), it puts the child itself in a new pid namespace.
@@ -26,18 +26,18 @@ pid_t clone_into_cgroup(int flags, int cgroup) {
 }
 
 // The owners of the descriptors that this closes are in frames to which it never returns.
-Result<> descend(const Birth& birth, RuntimeChannel& runtime) {
+Result<> descend(const Birth& birth, ParentChannel& parent) {
   if (birth.approach) TRY(birth.approach());
   std::vector<int> kept = birth.kept_fds;
-  kept.push_back(runtime.fd());
+  kept.push_back(parent.fd());
   TRY(close_other_descriptors(kept));
   if (birth.approach) {
-    if (can_be_born_hidden(birth.namespaces)) TRY(hide_from_container());
+    if (can_be_born_hidden(birth.namespaces)) TRY(make_undumpable());
     pid_t pid =
         TRY(check(clone_process(birth.namespaces | CLONE_PARENT), "fork into the container"));
-    if (pid != 0) _exit(runtime.send(message::Born{pid}) ? 0 : 1);
+    if (pid != 0) _exit(parent.send(setup::Born{pid}) ? 0 : 1);
   }
-  return birth.life(runtime);
+  return birth.life(parent);
 }
 
 // Waits, but does not reap.
@@ -63,19 +63,19 @@ Result<Child> Child::start(const Birth& birth) {
   child.started_in_cgroup_ = pid >= 0;
   if (pid < 0) pid = clone_process(birth.approach ? 0 : birth.namespaces);
   if (TRY(check(pid, "start the container's process")) == 0) {
-    RuntimeChannel runtime(std::move(theirs));
-    Result<> ended = descend(birth, runtime);
-    if (!ended) std::ignore = runtime.send(message::Failed{ended.error().message});
+    ParentChannel parent(std::move(theirs));
+    Result<> ended = descend(birth, parent);
+    if (!ended) std::ignore = parent.send(setup::Failed{ended.error().message});
     _exit(1);
   }
   theirs.reset();
   child.channel_ = ChildChannel(std::move(ours));
   child.pid_ = pid;
-  child.owned_ = true;
+  child.state_ = State::kOwned;
   if (birth.approach) {
     // A go-between that dies untold may leave a child, which waits until it hears this end close.
     if (!exits_well(pid)) shutdown(child.channel_.fd(), SHUT_WR);
-    child.pid_ = TRY(child.expect<message::Born>()).pid;
+    child.pid_ = TRY(child.expect<setup::Born>()).pid;
     reap(pid);
   }
   return child;
@@ -83,45 +83,45 @@ Result<Child> Child::start(const Birth& birth) {
 
 Child::Child(Child&& other) noexcept
     : pid_(other.pid_),
-      owned_(std::exchange(other.owned_, false)),
+      state_(std::exchange(other.state_, State::kLetGo)),
       started_in_cgroup_(other.started_in_cgroup_),
       channel_(std::move(other.channel_)),
       server_(std::move(other.server_)) {}
 
 Child::~Child() {
-  if (!owned_) return;
+  if (state_ != State::kOwned) return;
   kill(pid_, SIGKILL);
   reap(pid_);
 }
 
-Result<> Child::proceed(message::Proceed message) {
+Result<> Child::proceed(setup::Proceed message) {
   Result<> sent = channel_.send(std::move(message));
   if (!sent && sent.error().code == EPIPE) TRY(receive());  // which tells why
   return sent;
 }
 
-Result<message::FromChild> Child::receive() {
-  std::optional<message::FromChild> next = TRY(channel_.receive());
-  while (next && server_ && std::holds_alternative<message::Request>(*next)) {
-    Result<Fd> done = server_(std::get<message::Request>(*next));
-    TRY(channel_.send(done ? message::Outcome{std::move(*done)}
-                           : message::Outcome{Fd(), done.error().message, done.error().code}));
+Result<setup::FromChild> Child::receive() {
+  std::optional<setup::FromChild> next = TRY(channel_.receive());
+  while (next && server_ && std::holds_alternative<setup::Request>(*next)) {
+    Result<Fd> done = server_(std::get<setup::Request>(*next));
+    TRY(channel_.send(done ? setup::Outcome{std::move(*done)}
+                           : setup::Outcome{Fd(), done.error().message, done.error().code}));
     next = TRY(channel_.receive());
   }
   if (!next) {
-    owned_ = false;
+    state_ = State::kReaped;
     int status = reap(pid_);
     return fail("the container's process {} before it was set up{}", describe_status(status),
                 status == SIGKILL ? " (is its memory limit too low?)" : "");
   }
-  if (const auto* failed = std::get_if<message::Failed>(&*next)) return fail("{}", failed->why);
+  if (const auto* failed = std::get_if<setup::Failed>(&*next)) return fail("{}", failed->why);
   return std::move(*next);
 }
 
 Result<int> Child::wait() {
   int status = 0;
   TRY(check(TEMP_FAILURE_RETRY(waitpid(pid_, &status, 0)), "wait for the container"));
-  owned_ = false;
+  state_ = State::kReaped;
   return WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
 }
 
@@ -130,9 +130,4 @@ bool can_be_born_hidden(int new_namespaces) {
   return (new_namespaces & CLONE_NEWUSER) == 0 || geteuid() == 0;
 }
 
-Result<> hide_from_container() {
-  TRY(check(prctl(PR_SET_DUMPABLE, 0, 0, 0, 0), "make the process undumpable"));
-  return {};
-}
-
-}  // namespace brood::oci
+}  // namespace brood::sandbox

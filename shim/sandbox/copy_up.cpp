@@ -2,12 +2,10 @@
 #include <sys/sendfile.h>
 #include <sys/stat.h>
 
-#include <climits>
-
 #include "base/files.h"
-#include "shim/oci/mounts.h"
+#include "shim/sandbox/filesystems.h"
 
-namespace brood::oci {
+namespace brood::sandbox {
 namespace {
 
 constexpr int kMaxDepth = 256;
@@ -22,9 +20,9 @@ Result<> copy_content(int source, const struct stat& info, int to, const std::st
     return copy_folder(source, TRY(open_at(to, name, O_PATH)).get(), depth + 1);
   }
   if (S_ISLNK(info.st_mode)) {
-    char target[PATH_MAX + 1] = {};
-    TRY(check(readlinkat(source, "", target, PATH_MAX), "read {}", name));
-    TRY(check(symlinkat(target, to, name.c_str()), "make {}", name));
+    std::optional<std::string> text = link_text(source, "");
+    if (!text) return fail_errno("read {}", name);
+    TRY(check(symlinkat(text->c_str(), to, name.c_str()), "make {}", name));
     return {};
   }
   TRY(check(mknodat(to, name.c_str(), info.st_mode, info.st_rdev), "make {}", name));
@@ -61,4 +59,4 @@ Result<> copy_folder(int from, int to, int depth) {
 
 Result<> copy_up(int from, int to) { return copy_folder(from, to, 0); }
 
-}  // namespace brood::oci
+}  // namespace brood::sandbox

@@ -1,4 +1,5 @@
-// The birth of a process in a container, and what it and the runtime say until it executes.
+// The birth of a process in a container, and what it and its parent say until it executes. Unlike a
+// spare, it is forked by the one who sets it up, and builds its own root.
 #pragma once
 
 #include <functional>
@@ -6,15 +7,15 @@
 #include "base/channel.h"
 #include "shim/sandbox/plan.h"
 
-namespace brood::oci {
+namespace brood::sandbox {
 
 enum class Errand : uint8_t;
 
-namespace message {
+namespace setup {
 
 // The answer to each message that waits. Only the first has members.
 struct Proceed {
-  std::vector<sandbox::PidFile> cgroups;
+  std::vector<PidFile> cgroups;
   WIRE_MEMBERS(cgroups)
 };
 // The answer to a Request.
@@ -30,9 +31,9 @@ struct Born {
 };
 struct Request {
   Errand errand{};
-  size_t index = 0;
+  size_t number = 0;  // of the entry that it is about
   Fd file;
-  WIRE_MEMBERS(errand, index, file)
+  WIRE_MEMBERS(errand, number, file)
 };
 // Waits: it is time for the hooks that run outside.
 struct Mounted {
@@ -59,10 +60,10 @@ using ToChild = std::variant<Proceed, Outcome>;
 // New ones go last: a container that an earlier release created may be started by this one.
 using FromChild = std::variant<Born, Mounted, Terminal, Ready, Listener, Failed, Request>;
 
-}  // namespace message
+}  // namespace setup
 
-using ChildChannel = Channel<message::FromChild, message::ToChild>;
-using RuntimeChannel = Channel<message::ToChild, message::FromChild>;
+using ChildChannel = Channel<setup::FromChild, setup::ToChild>;
+using ParentChannel = Channel<setup::ToChild, setup::FromChild>;
 
 struct Birth {
   // If set, runs in a go-between that then forks the child, to enter the namespaces that the child
@@ -72,10 +73,10 @@ struct Birth {
   int cgroup = -1;     // a directory of cgroup v2 to start in, where that can be done
   std::vector<int> kept_fds;
   // The child. It says nothing before the first Proceed, and returns only if it fails.
-  std::function<Result<>(RuntimeChannel&)> life;
+  std::function<Result<>(ParentChannel&)> life;
 };
 
-// The runtime's handle on its child. Destroying it kills the child, unless that was let go.
+// The parent's handle on its child. Destroying it kills the child, unless that was let go.
 class Child {
  public:
   static Result<Child> start(const Birth& birth);
@@ -86,37 +87,35 @@ class Child {
   bool started_in_cgroup() const { return started_in_cgroup_; }
   const ChildChannel& channel() const { return channel_; }
 
-  Result<> proceed(message::Proceed message = {});
+  Result<> proceed(setup::Proceed message = {});
 
   // Answers each Request that comes while another message is expected.
-  using Server = std::function<Result<Fd>(const message::Request&)>;
+  using Server = std::function<Result<Fd>(const setup::Request&)>;
   void serve_with(Server server) { server_ = std::move(server); }
 
   template <class M>
   Result<M> expect() {
-    message::FromChild next = TRY(receive());
-    if (!std::holds_alternative<M>(next)) return fail("a message came out of turn");
-    return std::get<M>(std::move(next));
+    return message_as<M>(TRY(receive()));
   }
 
-  void let_go() { owned_ = false; }
+  void let_go() { state_ = State::kLetGo; }
   // Returns its exit code as a shell would.
   Result<int> wait();
 
  private:
+  enum class State : uint8_t { kUnborn, kOwned, kLetGo, kReaped };
+
   Child() = default;
-  Result<message::FromChild> receive();
+  Result<setup::FromChild> receive();
 
   pid_t pid_ = 0;
-  bool owned_ = false;
+  State state_ = State::kUnborn;
   bool started_in_cgroup_ = false;
   ChildChannel channel_;
   Server server_;
 };
 
-// Keeps processes without CAP_SYS_PTRACE from the caller's memory, descriptors and binary.
-Result<> hide_from_container();
-// Whether a child of a go-between is hidden from its first moment.
+// Whether a child of a go-between is undumpable from its first moment.
 bool can_be_born_hidden(int new_namespaces);
 
-}  // namespace brood::oci
+}  // namespace brood::sandbox
