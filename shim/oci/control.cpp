@@ -1,7 +1,6 @@
 // The commands that change a container which exists: start, kill, delete, pause, resume and update.
 #include <algorithm>
 #include <csignal>
-#include <cstring>
 
 #include "base/files.h"
 #include "base/log.h"
@@ -27,17 +26,14 @@ Failure not_running(const Container& container) {
 }
 
 // "9", "KILL", "SIGKILL" or "RTMIN+3".
-Result<int> parse_signal(std::string_view text) {
+Result<int> parse_any_signal(std::string_view text) {
   if (auto number = to_number<int>(text); number && *number >= 0 && *number < NSIG) return *number;
+  if (Result<int> usual = parse_signal(text)) return usual;
   std::string name = lower_case(text);
   if (name.starts_with("sig")) name.erase(0, 3);
-  for (int number = 1; number < NSIG; ++number) {
-    const char* known = sigabbrev_np(number);
-    if (known && lower_case(known) == name) return number;
-    if (number >= SIGRTMIN && (name == fmt::format("rtmin+{}", number - SIGRTMIN) ||
-                               name == fmt::format("rtmax-{}", SIGRTMAX - number))) {
-      return number;
-    }
+  for (int step = 0; step <= SIGRTMAX - SIGRTMIN; ++step) {
+    if (name == fmt::format("rtmin+{}", step)) return SIGRTMIN + step;
+    if (name == fmt::format("rtmax-{}", step)) return SIGRTMAX - step;
   }
   if (name == "rtmin" || name == "rtmax") return name == "rtmin" ? SIGRTMIN : SIGRTMAX;
   if (name == "io") return SIGIO;
@@ -118,7 +114,7 @@ Result<int> kill_command(const CommandLine& call) {
   bool all = false;
   Words operands = TRY(call.parse(
       {with_letter('a', flags::toggle("all", "signal every process in it", all))}, 1, 2));
-  int signal = operands.size() > 1 ? TRY(parse_signal(operands[1])) : SIGTERM;
+  int signal = operands.size() > 1 ? TRY(parse_any_signal(operands[1])) : SIGTERM;
   Container container = TRY(Container::open(call.root, operands[0]));
   const cgroups::ContainerGroup& group = container.record.group;
   // Without a pid namespace of its own, others may outlive the first process.

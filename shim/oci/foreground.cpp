@@ -67,18 +67,18 @@ void Foreground::read_input() {
   char buffer[4096];
   ssize_t count = read(STDIN_FILENO, buffer, sizeof buffer);
   if (count > 0) {
-    input_.assign(buffer, count);
-    in_mid_line_ = input_.back() != '\n';
+    typed_.assign(buffer, count);
+    input_ = typed_.back() == '\n' ? Input::kAtLineStart : Input::kInMidLine;
   } else if (count == 0 || errno != EAGAIN) {
     // A terminal has no end of input but this key, and the first only ends a line that has begun.
-    input_.assign(in_mid_line_ ? 2 : 1, CEOF);
-    input_is_open_ = false;
+    typed_.assign(input_ == Input::kInMidLine ? 2 : 1, CEOF);
+    input_ = Input::kEnded;
   }
 }
 
 void Foreground::write_input() {
-  ssize_t count = write(terminal_.get(), input_.data(), input_.size());
-  if (count >= 0 || errno != EAGAIN) input_.erase(0, count < 0 ? input_.size() : count);
+  ssize_t count = write(terminal_.get(), typed_.data(), typed_.size());
+  if (count >= 0 || errno != EAGAIN) typed_.erase(0, count < 0 ? typed_.size() : count);
 }
 
 // Returns whether there was any. A terminal that nobody has open is kept, since closing the master
@@ -98,9 +98,9 @@ Result<int> Foreground::attend(sandbox::Child& child) {
     pollfd watched[] = {
         {pidfd.get(), POLLIN, 0},
         {signals_.get(), POLLIN, 0},
-        {relaying && input_is_open_ && input_.empty() ? STDIN_FILENO : -1, POLLIN, 0},
+        {relaying && input_ != Input::kEnded && typed_.empty() ? STDIN_FILENO : -1, POLLIN, 0},
         {relaying ? terminal_.get() : -1,
-         static_cast<short>(POLLIN | (input_.empty() ? 0 : POLLOUT)), 0}};
+         static_cast<short>(POLLIN | (typed_.empty() ? 0 : POLLOUT)), 0}};
     // The process may open its terminal again, of which there is no notice.
     TRY(check(TEMP_FAILURE_RETRY(poll(watched, std::size(watched), unused ? 100 : -1)), "poll"));
     if (watched[0].revents != 0) break;

@@ -19,6 +19,8 @@ class Foreground {
   Result<int> attend(sandbox::Child& child);
 
  private:
+  enum class Input : uint8_t { kAtLineStart, kInMidLine, kEnded };
+
   Foreground() = default;
   void copy_size() const;
   void take_signal(int pidfd) const;
@@ -29,9 +31,8 @@ class Foreground {
   Fd signals_;
   Fd terminal_;
   std::optional<termios> saved_modes_;
-  std::string input_;  // read, and not yet taken by the terminal
-  bool input_is_open_ = true;
-  bool in_mid_line_ = false;
+  Input input_ = Input::kAtLineStart;
+  std::string typed_;  // read, and not yet taken by the terminal
 };
 
 }  // namespace brood::oci

@@ -18,9 +18,9 @@ Words own_settings(const RootEntry& mount) {
 }
 
 // A bind of the host's `source`, with the mount's restrictions on all of it.
-RootEntry as_bind(const RootEntry& mount, const std::string& source, const std::string& target) {
-  RootEntry bind =
-      sandbox::bind_entry(source, target, mount.options.attributes.restrictions(), mount.lookup);
+RootEntry as_bind(const RootEntry& mount, const std::string& source) {
+  RootEntry bind = sandbox::bind_entry(source, mount.target,
+                                       mount.options.attributes.restrictions(), mount.lookup);
   sandbox::Attributes& attributes = bind.options.recursive_attributes;
   attributes = attributes.then(mount.options.recursive_attributes);
   bind.options.propagation = mount.options.propagation;
@@ -48,7 +48,7 @@ Result<RootEntry> unified_mount(RootEntry mount, const Config& config) {
       std::string source = join_path(cgroups::kMountPoint, name);
       if (!TRY(is_on_filesystem(source, CGROUP2_SUPER_MAGIC))) continue;
       TRY(check_cgroup2_options(own_settings(mount)));
-      return as_bind(mount, source, mount.target);
+      return as_bind(mount, source);
     }
   }
   if (may_mount) return mount;
@@ -61,7 +61,7 @@ Result<RootEntry> cgroups_mount(const RootEntry& mount, const Config& config,
                                 const cgroups::ContainerGroup& group) {
   if (group.places.empty() || group.is_v2()) {
     if (TRY(cgroups::host_is_v2())) return unified_mount(mount, config);
-    return as_bind(mount, cgroups::kMountPoint, mount.target);
+    return as_bind(mount, cgroups::kMountPoint);
   }
   RootEntry frame = mount;
   frame.source = "tmpfs";

@@ -162,8 +162,9 @@ Result<> RootBuilder::add(const RootEntry& entry, Fd file) {
 
   Result<> placed = place(fd(), entry, file);
   if (!entry.is_mount()) return placed;
-  if (!placed && placed.error().code == EROFS)
+  if (!placed && placed.error().code == EROFS) {
     placed = place_in_sealed_mount(entry, file, placed.error());
+  }
   TRY(std::move(placed));
   if (entry.target == "/") root_ = TRY(duplicate(file.get()));
   if (is_openable || entry.sealing == Sealing::kLast) {

@@ -55,6 +55,12 @@ Test(lifecycle, errors_reach_the_json_log) {
   expect_equal(entry.text("msg"), "container a does not exist");
 }
 
+Test(lifecycle, a_message_cannot_break_out_of_the_json_log) {
+  Message entry(
+      Box().script(R"sh(oci --log log --log-format json start $'",\\\n' 2>/dev/null; cat log)sh"));
+  expect_contains(entry.text("msg"), R"(invalid container id '",\\x0a')");
+}
+
 Test(lifecycle, checkpoints_and_ids_that_are_paths_are_refused) {
   expect_equal(Box().script("oci checkpoint --image-path x a; oci run ../a; oci delete -f .."),
                "brood-oci: checkpoint and restore are not supported\n"

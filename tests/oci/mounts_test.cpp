@@ -48,6 +48,34 @@ Test(mounts, ids_are_mapped_by_the_mounts_own_maps_or_the_containers) {
   expect_equal(box.run("stat -c %u /mapped/file /plain/file"), "0\n65534\n");
 }
 
+Test(mounts, an_entry_may_hold_several_options_and_quotes_protect_a_comma) {
+  Box box;
+  box.add("/mounts",
+          R"({"destination": "/a", "type": "tmpfs", "options": [",mode=\"711\",,noexec"]})")
+      .add("/mounts", R"({"destination": "/b", "type": "tmpfs", "options": ["mode=700,\"ro"]})");
+  expect_equal(box.run("stat -c %a /a /b; grep -c ' /a .*noexec\\| /b tmpfs ro' /proc/mounts"),
+               "711\n700\n2\n");
+  box.add("/mounts", bind_mount("/tmp", "/c", R"(bind,\"ro,rw\")"));
+  expect_contains(box.refusal(), "a bind mount has no option 'ro,rw'");
+}
+
+Test(mounts, libmount_is_loaded_only_for_an_entry_that_has_several_options) {
+  Box box;
+  const char* look = "oci create --pid-file pid a; grep -om1 libmount /proc/$(<pid)/maps";
+  expect_equal(box.script(look), "");
+  box.add("/mounts", bind_mount("/tmp", "/t", "bind,ro"));
+  expect_equal(box.script(look), "libmount\n");
+}
+
+Test(mounts, a_masked_or_read_only_path_cannot_be_the_root) {
+  for (const char* key : {"maskedPaths", "readonlyPaths"}) {
+    Box box;
+    box.script("ln -s / rootfs/top");
+    box.runs("true").add(fmt::format("/linux/{}", key), R"("/top")");
+    expect_contains(box.refusal(), fmt::format("linux.{}: /top: it leads to the root itself", key));
+  }
+}
+
 Test(mounts, an_overlay_may_have_long_options) {
   Box box;
   std::string name(240, 'x');
