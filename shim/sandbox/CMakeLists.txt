@@ -1,2 +1,3 @@
-# libmount is loaded only when it is needed, so it is not linked.
 brood_library(brood_sandbox brood_policy)
+# It loads libmount when it needs it, which the static programs cannot do.
+brood_apart(mount_options.cpp)

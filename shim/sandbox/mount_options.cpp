@@ -143,11 +143,6 @@ Result<std::vector<std::string>> split_options(std::string text) {
 
 }  // namespace
 
-bool MountOptions::has_setting(std::string_view start) const {
-  return std::ranges::any_of(settings,
-                             [&](const std::string& each) { return each.starts_with(start); });
-}
-
 Result<MountOptions> parse_mount_options(const std::vector<std::string>& entries) {
   MountOptions options;
   for (const std::string& entry : entries) {

@@ -2,6 +2,7 @@
 // interface takes. Needs no privilege. Static programs cannot call it, as it may load libmount.
 #pragma once
 
+#include <algorithm>
 #include <optional>
 #include <string>
 #include <vector>
@@ -30,7 +31,9 @@ struct MountOptions {
     return attributes.is_read_only() || recursive_attributes.is_read_only();
   }
   // Whether some setting begins so, as in "mode=".
-  bool has_setting(std::string_view start) const;
+  bool has_setting(std::string_view start) const {
+    return std::ranges::any_of(settings, [&](const auto& each) { return each.starts_with(start); });
+  }
 };
 
 // Each of `entries` is one option, or several with commas between them.
