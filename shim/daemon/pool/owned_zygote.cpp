@@ -113,7 +113,8 @@ void OwnedZygote::watch_idleness() {
     // The spares and the running jobs are all that share the enclosure.
     bool has_jobs = enclosure_.use_count() > static_cast<long>(1 + pool_.size());
     if (has_jobs) last_used_ = Clock::now();
-    if (Clock::now() < last_used_ + *idle_timeout_ || !rest()) watch_idleness();
+    if (Clock::now() < last_used_ + *idle_timeout_ || !rest()) return watch_idleness();
+    failures_ = 0;  // this run ended well, so the next failure is not one of a row
   });
 }
 
@@ -122,6 +123,7 @@ void OwnedZygote::withdraw() {
   deadline_ = {};
   host_watch_ = {};
   template_link_.close();
+  owner_ = {};
   link_.close();
   if (enclosure_) std::exchange(enclosure_, nullptr)->dismiss();
   output_.close();
@@ -163,8 +165,10 @@ Result<> OwnedZygote::plan_root(Owner owner) {
       return enclose(std::move(owner), *host.blueprint());
     }
   }
-  draw_blueprint(allowed_, true, [this, owner](const Result<SharedBlueprint>& drawn) {
-    Result<> begun = drawn ? enclose(owner, **drawn) : Failure(drawn.error());
+  // Not in the callback, which outlasts its call and would keep the tenant open.
+  owner_ = std::move(owner);
+  draw_blueprint(allowed_, true, [this](const Result<SharedBlueprint>& drawn) {
+    Result<> begun = drawn ? enclose(std::exchange(owner_, {}), **drawn) : Failure(drawn.error());
     if (!begun) give_up(begun.error().message);
   });
   return {};

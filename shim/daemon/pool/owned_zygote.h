@@ -67,6 +67,7 @@ class OwnedZygote final : public ZygoteHandle {
   ZygoteOutput output_;
 
   ZygoteCommand command_;
+  Owner owner_;               // until the enclosure takes it
   SharedBlueprint for_jobs_;  // it becomes the blueprint once the zygote has preloaded
   std::shared_ptr<Enclosure> enclosure_;
   size_t messages_left_ = 0;

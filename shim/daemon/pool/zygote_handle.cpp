@@ -83,9 +83,10 @@ Result<> ZygoteHandle::build_template(plan::Blueprint drawn, const Drawn& then) 
   auto on_message = [this, blueprint, then](message::FromKeeper news) {
     template_link_.close();
     if (auto* failed = std::get_if<message::Failed>(&news)) return then(fail("{}", failed->cause));
-    blueprint->root_template =
-        std::make_shared<Fd>(std::move(std::get<message::Built>(news).handle));
-    then(blueprint);
+    // The link keeps this handler, which must not keep the template.
+    auto whole = std::make_shared<plan::Blueprint>(std::move(*blueprint));
+    whole->root_template = std::make_shared<Fd>(std::move(std::get<message::Built>(news).handle));
+    then(whole);
   };
   return core_.builder->start_keeper(
       template_link_, {on_message, [then] { then(fail("the keeper of its root was killed")); }},
