@@ -12,6 +12,7 @@
 #include "tests/bench/child_zygote_memory.h"
 #include "tests/bench/measure.h"
 #include "tests/bench/oci_bundle.h"
+#include "tests/bench/owned.h"
 
 namespace brood::bench {
 namespace {
@@ -217,7 +218,7 @@ void memory(Scorecard& card) {
 
 constexpr std::pair<std::string_view, void (*)(Scorecard&)> kParts[] = {
     {"latency", latency}, {"pandas", pandas}, {"oci", oci},     {"sustained", sustained},
-    {"tenants", tenants}, {"memory", memory}, {"scale", scale},
+    {"tenants", tenants}, {"memory", memory}, {"owned", owned}, {"scale", scale},
 };
 
 void run_parts(const Words& wanted) {

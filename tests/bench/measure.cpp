@@ -41,6 +41,17 @@ void exchange(int socket, const std::string& request) {
   expect_true(replies.find(R"("verdict":"ok")") != std::string::npos, replies);
 }
 
+// Of a figure that a file in /proc gives in KiB. The sum is in bytes.
+double sum_of(const std::vector<pid_t>& pids, std::string_view file, std::string_view label) {
+  double bytes = 0;
+  for (pid_t pid : pids) {
+    std::string text = read_file(fmt::format("/proc/{}/{}", pid, file)).value_or("");
+    size_t line = text.find(label);
+    if (line != std::string::npos) bytes += std::stod(text.substr(line + label.size())) * 1024;
+  }
+  return bytes;
+}
+
 }  // namespace
 
 std::vector<Times> time_in_turn(const std::vector<Work>& works, int rounds, int pause_ms) {
@@ -120,15 +131,9 @@ Words bubblewrap(const Words& argv) {
   return test::operator+(command, argv);
 }
 
-double pss_of(const std::vector<pid_t>& pids) {
-  double bytes = 0;
-  for (pid_t pid : pids) {
-    std::string text = read_file(fmt::format("/proc/{}/smaps_rollup", pid)).value_or("");
-    size_t line = text.find("\nPss:");
-    if (line != std::string::npos) bytes += std::stod(text.substr(line + 5)) * 1024;
-  }
-  return bytes;
-}
+double pss_of(const std::vector<pid_t>& pids) { return sum_of(pids, "smaps_rollup", "\nPss:"); }
+
+double page_tables_of(const std::vector<pid_t>& pids) { return sum_of(pids, "status", "\nVmPTE:"); }
 
 void Scorecard::at_most(const std::string& measure, double ratio, double limit) {
   rows_.push_back({measure, ratio, limit, true});

@@ -35,6 +35,8 @@ Words bubblewrap(const Words& argv);
 
 // Proportional set size, in bytes.
 double pss_of(const std::vector<pid_t>& pids);
+// In bytes. PSS leaves them out.
+double page_tables_of(const std::vector<pid_t>& pids);
 
 // Ratios, each against the limit that Brood sets itself.
 class Scorecard {
