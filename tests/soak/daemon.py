@@ -4,6 +4,7 @@ import collections
 import contextlib
 import json
 import os
+import re
 import socket
 import subprocess
 import time
@@ -12,11 +13,14 @@ from pathlib import Path
 import processes
 
 Holdings = collections.namedtuple("Holdings", "descriptors processes cgroups mounts")
+TRUSTED = ["exec", "plug", "py"]
+# The one owned zygote that neither fails nor is stopped for being idle.
+LASTING = "solo"
 
 
-def wait_for(condition, what):
+def wait_for(condition, what, seconds=60):
     """`what` may be a function, to describe the state in which the wait was given up."""
-    deadline = time.monotonic() + 60
+    deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, f"no sign of {what() if callable(what) else what}"
         time.sleep(0.02)
@@ -78,7 +82,8 @@ class Daemon:
         return reply["stdout"]
 
     def zygotes(self):
-        return self.ask({"op": "status"})["zygotes"]
+        """The trusted ones."""
+        return [z for z in self.ask({"op": "status"})["zygotes"] if z["name"] in TRUSTED]
 
     def check_alive(self):
         assert self.process.poll() is None, (self.folder / "log").read_text()[-2000:]
@@ -99,7 +104,8 @@ class Daemon:
         for line in self.cgroups_of_a_spare():
             _, controllers, path = line.split(":")
             if "/job-" in path:
-                self.cgroups.add(Path(f"/sys/fs/cgroup/{controllers}{path}").parent)
+                top = re.sub("(/tenant-[^/]*)?/job-.*", "", path)
+                self.cgroups.add(Path(f"/sys/fs/cgroup/{controllers}{top}"))
 
     def cgroups_of_a_spare(self):
         """Read from outside: on cgroup v2, a job's own path is hidden from it."""
@@ -119,6 +125,10 @@ class Daemon:
         self.serving = None
         self.process.kill()
         self.process.wait()
+
+    def reload(self):
+        reply = self.ask({"op": "reload"})
+        assert reply["event"] != "error", reply
 
     def stop(self):
         self.process.terminate()
@@ -140,7 +150,8 @@ class Daemon:
             mounts=(processes.mount_points(self.pid) - hosts_mounts).total())
 
     def settle(self, within=None):
-        """The holdings once every pool is back at its fewest, and none is above `within`."""
+        """The holdings once every pool is back at its fewest, every zygote that can idle has
+        stopped, and none of the holdings is above `within`."""
         found = None
 
         def is_settled():
@@ -149,12 +160,18 @@ class Daemon:
             processes.reap_children(but=self.pid)
             found = self.holdings()
             status = self.ask({"op": "status"})
-            # The daemon, and each zygote with two spares and their keepers.
-            return (status["running"] == 0 and all(z["spares"] == 2 for z in status["zygotes"])
-                    and found.processes == 1 + 5 * len(status["zygotes"])
+            lasting = [z for z in status["zygotes"] if z["name"] in [*TRUSTED, LASTING]]
+            # The daemon, each zygote with two spares and their keepers, and the owned one's keeper.
+            return (status["running"] == 0 and all(z["spares"] == 2 for z in lasting)
+                    and found.processes == 1 + 5 * len(lasting) + 1
+                    and not any(t["name"].startswith("guest-") for t in status.get("tenants", []))
                     and all(now <= most for now, most in zip(found, within or found)))
 
+        def rest():
+            cgroups = [folder for top in self.cgroups for folder, _, _ in os.walk(top)]
+            return f"rest: the daemon has {found}, and began with {within}. Its cgroups: {cgroups}"
+
         for pause in (0.5, 0):
-            wait_for(is_settled, lambda: f"rest: the daemon has {found}, and began with {within}")
+            wait_for(is_settled, rest)
             time.sleep(pause)
         return found

@@ -6,6 +6,8 @@ import itertools
 import re
 import threading
 
+from daemon import wait_for
+
 CONFIG = """
 zygote plug native
     preload libc.so.6
@@ -17,8 +19,53 @@ tenant capped
     jobs 3
 tenant small
     quota 8M
+    idle-timeout 1s
+tenant guest-*
+    memory 64M
+    idle-timeout 1s
+tenant hasty
+    memory 64M
+    preload-timeout 300ms
+
+zygote solo python /usr/bin/python3
+    owner capped
+    preload json
+zygote child python /usr/bin/python3
+    owner plain
+    parent py
+    idle-timeout 1s
+zygote own-plug native
+    owner other
+    preload libc.so.6
+    idle-timeout 1s
+
+zygote raises python /usr/bin/python3
+    owner guest-raises
+    preload ./raises.py
+zygote hogs python /usr/bin/python3
+    owner guest-hogs
+    preload ./hogs.py
+zygote sleeps python /usr/bin/python3
+    owner guest-sleeps
+    preload ./sleeps.py
+    preload-timeout 300ms
 """
 TENANTS = ["capped", "small", "plain", "other"]
+
+# By tenant and trusted zygote, the owned zygote that can take its place.
+OWNED = {
+    ("capped", "py"): "solo",
+    ("plain", "py"): "child",
+    ("other", "plug"): "own-plug",
+    ("small", "py"): "added-py",
+    ("small", "plug"): "added-plug",
+}
+# Each one's code, and a pattern for the cause that its owner is given.
+BAD_PRELOADS = {
+    "raises": ("raise ValueError('on purpose')", "ValueError: on purpose.*"),
+    "hogs": ("hoard = b'x' * (200 << 20)", "it ran out of memory: it may use 64M"),
+    "sleeps": ("import time; time.sleep(1000)", "it was not ready within 300ms, .*"),
+}
 
 # `wanted` is a pattern for the summary of its outcome, unless one of its processes is killed.
 Kind = collections.namedtuple("Kind", "name weight request wanted")
@@ -44,6 +91,28 @@ MIX = [
     Kind("hog", 1, sh("exec head -c 64M /dev/zero >/tmp/f", memory="4M"), "memory 137"),
     Kind("refused", 2, sh("true", workdir="/missing"), "refused: .*workdir /missing: no such .*"),
 ]
+MIX += [
+    Kind(f"preload {name}", 0.3, {"zygote": name, "tenant": f"guest-{name}", "argv": ["-c", ""]},
+         f"refused: .*{cause}")
+    for name, (_, cause) in BAD_PRELOADS.items()
+]
+
+# No exec zygote has an owner, so an owned Python zygote runs those jobs.
+EXECUTE = "import os, sys; os.execvp(sys.argv[1], sys.argv[1:])"
+
+
+def in_owned_zygote(kind: Kind, tenant: str | None) -> Kind:
+    """The same job in a zygote of the tenant's, if it has one that can run it."""
+    zygote = OWNED.get((tenant, kind.request.get("zygote", "py")))
+    if zygote is None:
+        return kind
+    request = {**kind.request, "zygote": zygote}
+    if "zygote" not in kind.request:
+        request["argv"] = ["-c", EXECUTE, *request["argv"]]
+    if kind.name == "cold":  # under its profile, only the exec zygote may execute a program
+        request["argv"] = ["-c", "import os; os.stat('/mnt/bin')"]
+    return kind._replace(name=f"owned {kind.name}", request=request)
+
 
 CAUSES_OF_DEATH = [
     "the sandbox's keeper was killed",
@@ -58,7 +127,7 @@ CAUSES_OF_DEATH = [
     ".*(setns|enter the pid namespace): no such process",
     "fork the zygote: cannot allocate memory",
 ]
-KILLED = re.compile(rf"signal 137|(error 125|refused): (.*zygote \w+: )?"
+KILLED = re.compile(rf"signal 137|(error 125|refused): (.*zygote [\w-]+: (preload \S+: )?)?"
                     rf"({'|'.join(CAUSES_OF_DEATH)})")
 
 # A divisor of the page size: a kill can cut short only a write that spans two pages.
@@ -67,6 +136,8 @@ NOTE_BYTES = 32
 
 def summary(reply):
     """As in "exit 3", "error 125: MESSAGE" or "refused: MESSAGE"."""
+    if reply["event"] not in ("finished", "error"):
+        return reply["event"]
     text = f"{reply['verdict']} {reply['exit_code']}" if "verdict" in reply else "refused"
     return f"{text}: {reply['message']}" if "message" in reply else text
 
@@ -88,7 +159,7 @@ class Ledger:
 
     def make(self, kind, tenant):
         request = {"op": "run", "tenant": tenant, **kind.request}
-        if kind.name == "writer":
+        if kind.name.endswith("writer"):
             with self.lock:
                 note = f"{tenant} {next(self.serials)}".ljust(NOTE_BYTES - 1, ".")
                 self.notes_sent[tenant].add(note)
@@ -105,7 +176,7 @@ class Ledger:
         """Requires the outcome that the job has when nothing is killed."""
         assert re.fullmatch(job.kind.wanted, summary(reply)), (job.request, reply)
         assert reply.get("stdout") == job.request.get("stdin"), (job.request, reply)
-        if job.kind.name == "writer":
+        if job.kind.name.endswith("writer"):
             with self.lock:
                 self.notes_written[job.request["tenant"]].add(job.request["argv"][-1])
 
@@ -117,8 +188,27 @@ class Ledger:
 
     def run_every_kind(self, daemon):
         for kind, tenant in itertools.product(MIX, [None, *TENANTS]):
+            self.run_once(daemon, kind, tenant)
+            self.run_once(daemon, in_owned_zygote(kind, tenant), tenant)
+
+    def run_once(self, daemon, kind, tenant):
+        """An owned zygote that was killed gives that cause for a while, and then starts again."""
+        def has_run():
             job = self.make(kind, tenant)
-            self.check(job, daemon.ask(job.request))
+            reply = daemon.ask(job.request)
+            if kind.name.startswith(("owned", "preload")) and "verdict" not in reply:
+                if KILLED.fullmatch(summary(reply)):
+                    return False
+            self.check(job, reply)
+            return True
+        wait_for(has_run, f"a job of the kind {kind.name}", seconds=120)
+
+    def add_zygotes(self, daemon):
+        """They must outlast every kill and reload."""
+        for parent, preload in [("py", "csv"), ("plug", "libm.so.6")]:
+            reply = daemon.ask({"op": "add-zygote", "tenant": "small", "parent": parent,
+                                "name": OWNED["small", parent], "preload": [preload]})
+            assert reply["event"] == "done", reply
 
     def check_shares(self):
         good, killed = self.outcomes["as expected"], self.outcomes["a process was killed"]

@@ -31,6 +31,20 @@ def descendants():
     return found[1:]
 
 
+def depth(process: Process) -> int:
+    """How many pid namespaces down it is."""
+    with contextlib.suppress(OSError):
+        status = Path(f"/proc/{process.pid}/status").read_text(errors="replace")
+        return len(status.split("\nNSpid:")[1].split("\n")[0].split()) - 1
+    return 0
+
+
+def has_user_namespace(process: Process) -> bool:
+    with contextlib.suppress(OSError):
+        return os.readlink(f"/proc/{process.pid}/ns/user") != os.readlink("/proc/self/ns/user")
+    return False
+
+
 def kill(process):
     """Returns whether it was still there to be killed."""
     with contextlib.suppress(ProcessLookupError), open(os.pidfd_open(process.pid)) as handle:
