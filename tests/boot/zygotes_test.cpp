@@ -95,6 +95,32 @@ Test(zygotes, a_child_shares_what_its_parent_preloaded_and_follows_it) {
   site.serve();
 }
 
+Test(zygotes, a_child_settles_those_of_its_parents_objects_that_it_has_used) {
+  BootSite site;
+  site.write("base.py", R"(import concurrent.futures, numpy, os
+pool = concurrent.futures.ThreadPoolExecutor(1)
+class Last:
+    def __del__(self, write=os.write): write(1, b'last')
+last = Last()
+)");
+  site.write("draws.py", "import numpy\nnumpy.random.normal()\n");
+  site.write("works.py", "import base\nbase.pool.submit(int).result()\n");
+  site.write("freezes.py", "import gc, numpy\ndice = numpy.random.default_rng()\ngc.freeze()\n");
+  std::string config = fmt::format("zygote py python {}\n preload ./base.py\n", kPython);
+  for (const char* name : {"draws", "works", "freezes"}) {
+    config += fmt::format("zygote {0} python\n parent py\n preload ./{0}.py\n", name);
+  }
+  site.serve(config);
+  site.py("draws", "pass").prints("last");
+  site.py("works", "import base; print(base.pool.submit(int, 3).result())").prints("3\nlast");
+  for (auto [zygote, roll] :
+       {std::pair("draws", "import numpy; print(numpy.random.normal())"),
+        std::pair("freezes", "import freezes; print(freezes.dice.random())")}) {
+    expect_true(site.py(zygote, roll).out != site.py(zygote, roll).out,
+                "each job has its own seed");
+  }
+}
+
 Test(zygotes, a_native_child_adds_plugins_and_data) {
   BootSite site;
   site.plugin("one.so", kDataPlugin);

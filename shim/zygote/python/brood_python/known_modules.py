@@ -158,6 +158,9 @@ class KnownModules:
         self._renewals = [bound(known.renew, module) for known, module in loaded if known.renew]
         self._starts = [bound(known.start, module) for known, module in loaded if known.start]
 
+    def has_starts(self) -> bool:
+        return bool(self._starts)
+
     def renew(self) -> None:
         for step in self._renewals:
             attempt(step)

@@ -118,6 +118,13 @@ class Objects:
                 os.close(kept)
         self._readers.clear()
 
+    def may_own_descriptors(self) -> bool:
+        return bool(self._immortal or self._readers or open_descriptors() - self._own_descriptors)
+
+    def with_last_words(self) -> list[Any]:
+        things = [reference() for reference in self._mortal + self._writers]
+        return [thing for thing in things if thing is not None]
+
     def has_last_words(self) -> bool:
         return bool(self._mortal or self._writers)
 

@@ -44,6 +44,7 @@ class Preloads:
     def __init__(self) -> None:
         self.folders: list[str] = []  # of the entries that are files
         self._shared: list[str] = []
+        self._seen: dict[int, object] = {}  # modules by id, which a child zygote need not look into
 
     def load(self) -> None:
         for path in (sys.prefix, sys.exec_prefix, sys.base_prefix, sys.base_exec_prefix,
@@ -91,6 +92,9 @@ class Preloads:
         private = [os.getcwd(), *self.folders]
         wanted = [path for path in sys.path if isinstance(path, str)]
         for module in list(sys.modules.values()):
+            if id(module) in self._seen:
+                continue
+            self._seen[id(module)] = module
             # Not by getattr, which would wake a lazy module, nor by isinstance, which believes an
             # object that only calls itself a module.
             namespace = MODULE_DICT.__get__(module) if type(sys) in type(module).__mro__ else {}

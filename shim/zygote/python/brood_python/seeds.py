@@ -24,6 +24,7 @@ class Seeds:
         self._entropy: set[int] = set()  # what numpy may have drawn for a SeedSequence
         self._bit_generators: list[Any] = []
         self._numpy_global: Any = None
+        self.legacy_generators: list[Any] = []  # a child zygote's preloads may draw from them
 
     def watch(self) -> None:
         random = __import__("random")
@@ -69,6 +70,7 @@ class Seeds:
             self._numpy_global = shared
         else:
             self._bit_generators.append(shared)
+        self.legacy_generators = []
         for thing in objects:
             if bit_generator in type(thing).__mro__ and thing is not shared and is_unseeded(thing):
                 self._bit_generators.append(thing)
@@ -76,6 +78,7 @@ class Seeds:
                                                     or is_unseeded(thing._bit_generator)):
                 # It may be holding the second of a pair of normal deviates.
                 thing.set_state({**thing.get_state(legacy=False), "has_gauss": 0})
+                self.legacy_generators.append(thing)
 
     def renew(self) -> None:
         """The `random` module sees to its global generator itself."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import _thread
 import _warnings
 import gc
 import os
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from .payload import Call, Payload
 
 PRACTICE_RUNS = 64
+REFRESHER_RUNS = 2  # in a child zygote whose parent has practised the same rehearsal
 
 
 def read_own(name: str) -> bytes:
@@ -84,23 +86,35 @@ class Zygote:
         self._threads.forget_inherited()
         self._known_modules.start()
         self._fork_hooks.watch()
+        practised = self._rehearsal
+        marker: list[object] = []  # the collector lists it, unless a preload calls gc.freeze
         self.preload()
         self._excepthook = sys.excepthook
-        self.settle()
+        self.settle(id(marker) in map(id, gc.get_objects()) and self._is_heritage_at_rest(),
+                    REFRESHER_RUNS if self._rehearsal == practised else PRACTICE_RUNS)
+
+    def _is_heritage_at_rest(self) -> bool:
+        """Whether the parent's objects need no second look, which would copy nearly every page.
+        One that a preload has put to work has a thread or a descriptor to show for it."""
+        return not (_thread._count() or self._objects.may_own_descriptors()
+                    or self._known_modules.has_starts())
 
     def serve(self) -> NoReturn:
         """Serves from sys.excepthook, which the interpreter calls with no frame on its stack."""
         self._excepthook, sys.excepthook = sys.excepthook, _native.serve
         raise RuntimeError(self)
 
-    def settle(self) -> None:
+    def settle(self, only_new: bool = False, practice_runs: int = PRACTICE_RUNS) -> None:
         sys.excepthook = self._excepthook
         for name in ("last_type", "last_value", "last_traceback", "last_exc"):
             vars(sys).pop(name, None)
-        gc.unfreeze()
+        if not only_new:
+            gc.unfreeze()
         gc.collect()
         self._known_modules.settle()
         objects = gc.get_objects()
+        if only_new:
+            objects += self._objects.with_last_words() + self._seeds.legacy_generators
         self._seeds.stop_watching(objects)
         self._objects.settle(objects)
         del objects
@@ -113,7 +127,7 @@ class Zygote:
         sys.dont_write_bytecode = True
         rehearsal.empty_type_cache()
         # The interpreter fills its caches and tunes its bytecode as it goes: here, not in each job.
-        for _ in range(PRACTICE_RUNS):
+        for _ in range(practice_runs):
             function, arguments = self._rehearse()
             function(*arguments)
         renew_main_module()
