@@ -3,6 +3,10 @@
 #include <stdio.h>
 #include <sys/socket.h>
 
+#ifndef SECRET /* CMakeLists.txt gives its full path */
+#define SECRET "build/secret"
+#endif
+
 __attribute__((constructor)) static void on_load(void) {
   char secret[64];
   FILE* file = fopen(SECRET, "r");
