@@ -3,11 +3,12 @@
 
 #include <sys/types.h>
 
+#include <cstdint>
 #include <optional>
 #include <string>
 #include <vector>
 
-#include "base/wire.h"
+#include "base/result.h"
 
 namespace brood::sandbox {
 
@@ -20,7 +21,6 @@ struct IdMap {
     uid_t count = 0;
   };
   std::vector<Extent> extents;
-  WIRE_MEMBERS(extents)
 
   // `process` is a name under /proc: a pid, or "self".
   static Result<IdMap> of(const std::string& process, IdKind kind);
@@ -33,7 +33,6 @@ struct IdMap {
 
 struct IdMaps {
   IdMap uids, gids;
-  WIRE_MEMBERS(uids, gids)
 
   bool empty() const { return uids.empty() && gids.empty(); }
 };

@@ -7,6 +7,7 @@
 #include <string>
 #include <vector>
 
+#include "base/wire.h"
 #include "shim/sandbox/id_map.h"
 #include "shim/sandbox/mounts.h"
 
@@ -15,17 +16,18 @@ namespace brood::sandbox {
 struct MountOptions {
   Attributes attributes;              // of the top mount
   Attributes recursive_attributes;    // of it and all beneath it
-  std::vector<int> propagation;       // MS_SHARED and its kin, perhaps with MS_REC
   std::vector<std::string> settings;  // for the file system itself
   Reach bind = Reach::kNone;
+  WIRE_MEMBERS(attributes, recursive_attributes, settings, bind)
+
+  // The rest is for a container, and stays off the wire: see RootEntry.
+  std::vector<int> propagation;  // MS_SHARED and its kin, perhaps with MS_REC
   Reach idmap = Reach::kNone;
   IdMaps id_maps;  // if empty, those of the sandbox's user namespace
   bool remount = false;
   bool copy_up = false;
   // What a bind does with a symlink at the end of its source or its target.
   bool copies_link = false, follows_source = true, follows_target = true;
-  WIRE_MEMBERS(attributes, recursive_attributes, propagation, settings, bind, idmap, id_maps,
-               remount, copy_up, copies_link, follows_source, follows_target)
 
   bool is_read_only() const {
     return attributes.is_read_only() || recursive_attributes.is_read_only();

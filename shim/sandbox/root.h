@@ -32,7 +32,6 @@ struct Device {
   uid_t uid = 0;
   gid_t gid = 0;
   bool gives_way = false;  // to a mount that the plan puts at the same path
-  WIRE_MEMBERS(mode, number, uid, gid, gives_way)
 };
 
 struct RootEntry {
@@ -55,15 +54,17 @@ struct RootEntry {
   MountOptions options;
   // An operator's bind may go through symlinks, such as /lib, and so may a container's mount.
   Lookup lookup = Lookup::kPlain;
+  std::vector<std::string> links;
+  WIRE_MEMBERS(kind, target, source, options, lookup, links)
+
+  // The rest is for a container, whose plan is never sent. It stays off the wire, so that a job's
+  // plan fits in one packet.
   Tie tie = Tie::kNone;
   Sealing sealing = Sealing::kAtOnce;
   Device device;
-  std::vector<std::string> links;
   std::vector<RootEntry> inside;  // what a new file system holds, with targets from its top
   std::string name;               // if any, it starts the entry's errors
   std::optional<size_t> number;   // its index in the plan, if a deputy may help with it
-  WIRE_MEMBERS(kind, target, source, options, lookup, tie, sealing, device, links, inside, name,
-               number)
 
   bool is_mount() const { return kind == kBind || kind == kFilesystem || kind == kRemount; }
   bool is_inside(const std::string& folder) const {
