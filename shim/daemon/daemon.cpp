@@ -230,7 +230,7 @@ class Daemon {
     first_ = nullptr;
     core_->builder->stop();
     wait_for([this] { return core_->janitor->idle() && !has_children(); }, kShutdownPatience);
-    if (!core_->has_made_gateways) return;
+    // A gateway outlives its sandbox, to deliver what its job has sent.
     wait_for([this] { return !has_children() || stop_signals_ > 1; },
              sandbox::outbound::kLongestLinger);
   }

@@ -28,7 +28,6 @@ struct Core : host::Platform {
 
   std::unique_ptr<Builder> builder;
   std::unique_ptr<Janitor> janitor;
-  bool has_made_gateways = false;  // which outlive their sandboxes
 };
 
 }  // namespace brood::pool

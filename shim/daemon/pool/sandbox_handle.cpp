@@ -93,7 +93,6 @@ Result<> SandboxHandle::start_gateway(const plan::GatewayRoot& root) {
   };
   Fd keeper = TRY(duplicate(keeper_.get()));
   uid_t uid = core_.ids.gateway;
-  core_.has_made_gateways = true;
   return core_.builder->start_keeper(
       gateway_link_, {on_message, [lost] { lost("the gateway was killed"); }},
       message::BuildGateway{std::move(keeper), root.fixed, root.program, {uid, uid}});
@@ -190,7 +189,6 @@ Result<sandbox::CgroupView> SandboxHandle::update_cgroup_view(const sandbox::Lau
 }
 
 Result<> SandboxHandle::launch(sandbox::Launch plan) {
-  if (!spare_link_) return fail_code(EPIPE, "reach the spare");
   plan.cgroup_view = TRY(update_cgroup_view(plan));
   // A `writepid` cgroup is joined after the job's own.
   std::vector<sandbox::PidFile> files =

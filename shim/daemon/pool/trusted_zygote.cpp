@@ -170,7 +170,7 @@ void TrustedZygote::send_welcome() {
   started_ = events::Clock::now();
   if (!welcome_) return;
   Result<> sent = link_.send(*std::exchange(welcome_, std::nullopt));
-  if (!sent && link_ && sent.error().code != EPIPE) abandon(sent.error().message);
+  if (!sent && sent.error().code != EPIPE) abandon(sent.error().message);
 }
 
 Result<> TrustedZygote::fork_guardian(Fd channel) const {
