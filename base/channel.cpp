@@ -1,6 +1,7 @@
 #include "base/channel.h"
 
 #include <sys/mman.h>
+#include <sys/stat.h>
 
 #include "base/files.h"
 
@@ -12,6 +13,19 @@ namespace {
 // descriptor.
 constexpr size_t kPacketBytes = 8192;
 constexpr std::string_view kSpilled = "\xFF";
+
+// Its sender may be hostile. Any other kind of file could make a read wait, and so could the lock
+// on a position that the two share.
+Result<std::string> read_spill(int file, size_t most_bytes) {
+  TRY(check(fcntl(file, F_GET_SEALS), "it is not in a memfd"));
+  struct stat info {};
+  TRY(check(fstat(file, &info), "stat"));
+  if (static_cast<size_t>(info.st_size) > most_bytes)
+    return fail("it is over {} bytes", most_bytes);
+  std::string bytes(info.st_size, '\0');
+  bytes.resize(TRY(check(pread(file, bytes.data(), bytes.size(), 0), "read")));
+  return bytes;
+}
 
 }  // namespace
 
@@ -28,19 +42,17 @@ Result<> send_packet(int socket, wire::Writer& writer, const SendCall& call) {
   return {};
 }
 
-Result<bool> receive_packet(int socket, size_t most_bytes,
+Result<bool> receive_packet(int socket, Reception how,
                             const std::function<void(wire::Reader&)>& read) {
   char buffer[kPacketBytes];
   std::vector<Fd> fds;
-  std::string_view bytes(buffer, TRY(receive_with_fds(socket, buffer, fds)));
+  std::string_view bytes(buffer,
+                         TRY(receive_with_fds(socket, buffer, fds, how.peeks ? MSG_PEEK : 0)));
   if (bytes.empty()) return false;
 
   std::string spilled;
   if (bytes == kSpilled && !fds.empty()) {
-    // Reading anything but a memfd could wait.
-    TRY(check(fcntl(fds.back().get(), F_GET_SEALS), "read a long message"));
-    TRY(check(lseek(fds.back().get(), 0, SEEK_SET), "rewind a memfd"));
-    bytes = spilled = TRY(context(read_all(fds.back().get(), most_bytes), "read a long message"));
+    bytes = spilled = TRY(context(read_spill(fds.back().get(), how.most_bytes), "a long message"));
     fds.pop_back();
   }
   wire::Reader reader(bytes, std::move(fds));

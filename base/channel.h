@@ -10,10 +10,15 @@
 
 namespace brood {
 
+struct Reception {
+  bool peeks = false;  // the message stays in the socket, until Channel::skip
+  size_t most_bytes = kMaxFileBytes;
+};
+
 namespace detail {
 Result<> send_packet(int socket, wire::Writer& writer, const SendCall& call);
 // Returns false, without calling `read`, if the other end is closed.
-Result<bool> receive_packet(int socket, size_t most_bytes,
+Result<bool> receive_packet(int socket, Reception how,
                             const std::function<void(wire::Reader&)>& read);
 }  // namespace detail
 
@@ -43,11 +48,19 @@ class Channel {
   }
 
   // Empty once the other end is closed.
-  Result<std::optional<In>> receive(size_t most_bytes = kMaxFileBytes) const {
+  Result<std::optional<In>> receive(Reception how = {}) const {
     std::optional<In> message;
-    TRY(detail::receive_packet(fd(), most_bytes,
+    TRY(detail::receive_packet(fd(), how,
                                [&](wire::Reader& reader) { reader.get(message.emplace()); }));
     return message;
+  }
+
+  Result<> skip() const {
+    long skipped = 0;
+    do {
+      skipped = recv(fd(), nullptr, 0, 0);
+    } while (skipped < 0 && errno == ECONNRESET);  // see receive_with_fds
+    return check(skipped, "receive").map([](long) {});
   }
 
   // The next message, which must come.

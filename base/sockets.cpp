@@ -52,7 +52,8 @@ Result<size_t> send_with_fds(int socket, std::string_view data, std::span<const 
   return TRY(check(TEMP_FAILURE_RETRY(call(socket, &message, MSG_NOSIGNAL)), "send"));
 }
 
-Result<size_t> receive_with_fds(int socket, std::span<char> buffer, std::vector<Fd>& fds) {
+Result<size_t> receive_with_fds(int socket, std::span<char> buffer, std::vector<Fd>& fds,
+                                int flags) {
   iovec piece{buffer.data(), buffer.size()};
   ControlBuffer control;
   msghdr message{.msg_iov = &piece,
@@ -62,7 +63,7 @@ Result<size_t> receive_with_fds(int socket, std::span<char> buffer, std::vector<
   ssize_t count = 0;
   // A peer that closes with input unread causes one ECONNRESET, ahead of its last words.
   do {
-    count = recvmsg(socket, &message, MSG_CMSG_CLOEXEC);
+    count = recvmsg(socket, &message, MSG_CMSG_CLOEXEC | flags);
   } while (count < 0 && (errno == EINTR || errno == ECONNRESET));
   TRY(check(count, "receive"));
 

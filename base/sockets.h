@@ -21,7 +21,8 @@ Result<size_t> send_with_fds(int socket, std::string_view data, std::span<const 
                              const SendCall& call = sendmsg);
 
 // One recvmsg. Adds any descriptors to `fds`. Returns how much was read, or 0 at the end.
-Result<size_t> receive_with_fds(int socket, std::span<char> buffer, std::vector<Fd>& fds);
+Result<size_t> receive_with_fds(int socket, std::span<char> buffer, std::vector<Fd>& fds,
+                                int flags = 0);
 
 Result<std::pair<Fd, Fd>> make_socket_pair(int type);
 

@@ -214,6 +214,7 @@ class Daemon {
     zygote_sockets_.reset();
     reloader_->cancel(Error{"the daemon is shutting down"});
     supervisor_->halt();
+    server_->stop_unready_zygotes();
     if (!failure_ && !one_shot_) {
       wait_for([this] { return !server_->has_jobs() || stop_signals_ > 1; }, settings_.drain_time);
     }

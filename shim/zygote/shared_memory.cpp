@@ -1,6 +1,7 @@
 #include "shim/zygote/shared_memory.h"
 
 #include <sys/mman.h>
+#include <sys/stat.h>
 
 #include <algorithm>
 #include <map>
@@ -42,10 +43,24 @@ SharedMapping parse_heading(std::string_view heading) {
   return mapping;
 }
 
+std::string link_of(const SharedMapping& mapping) {
+  return fmt::format("/proc/self/map_files/{:x}-{:x}", mapping.start, mapping.start + mapping.size);
+}
+
 bool is_still_mapped(const SharedMapping& mapping) {
-  std::string link =
-      fmt::format("/proc/self/map_files/{:x}-{:x}", mapping.start, mapping.start + mapping.size);
-  return faccessat(AT_FDCWD, link.c_str(), F_OK, AT_SYMLINK_NOFOLLOW) == 0;
+  return faccessat(AT_FDCWD, link_of(mapping).c_str(), F_OK, AT_SYMLINK_NOFOLLOW) == 0;
+}
+
+// Usually all that is mapped as shared is a file that was opened only for reading, as its link's
+// mode shows. This is many times cheaper to find out than smaps is to read.
+Result<bool> may_share_memory() {
+  std::string text = TRY(read_file("/proc/self/maps", 1 << 30));
+  return std::ranges::any_of(split(text, '\n'), [](std::string_view line) {
+    size_t last_letter = line.find(' ') + 4;
+    if (last_letter >= line.size() || line[last_letter] != 's') return false;
+    struct stat info {};
+    return lstat(link_of(parse_heading(line)).c_str(), &info) != 0 || (info.st_mode & S_IWUSR) != 0;
+  });
 }
 
 // The kernel does the reading, and stops where the mapping reaches past the end of its file.
@@ -69,6 +84,7 @@ Result<> copy_into(int file, const SharedMapping& mapping) {
 // The kernel marks them all "sh". A fork does not copy one that is marked "dc".
 Result<std::vector<SharedMapping>> shared_mappings() {
   std::vector<SharedMapping> found;
+  if (!TRY(may_share_memory())) return found;
   std::string text = TRY(read_file("/proc/self/smaps", 1 << 30));
   std::string_view heading;
   for (std::string_view line : split(text, '\n')) {

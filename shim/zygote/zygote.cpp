@@ -108,6 +108,8 @@ const brood_job* Zygote::serve(const brood_zygote_hooks& hooks) {
   if (!job) fail(job.error().message);
   if (*job == nullptr) return nullptr;
   if (job_->role == Role::kOwnedZygote) {
+    reseed_known_generators();
+    call(hooks.reseed, hooks);
     if (Result<> welcomed = become_owned_child(); !welcomed) fail(welcomed.error().message);
     return nullptr;
   }

@@ -80,6 +80,42 @@ Test(added, a_removed_one_is_gone_for_good_and_so_is_a_removed_tenants) {
     expect_contains(site.word_of(tenant), "no zygote");
 }
 
+Test(added, no_two_preloads_draw_the_same_numbers_from_their_parents_generators) {
+  ServiceSite site;
+  site.write("site.rc", kParent + "preload numpy\ntenant user-*\npeers 1\n");
+  expect_equal(site.brood({"reload"}).code, 0);
+  for (std::string draw : {"import random; word = str(random.random())",
+                           "import numpy; word = str(numpy.random.random())"}) {
+    for (const char* tenant : {"user-1", "user-2"}) site.add(tenant, draw);
+    expect_true(site.word_of("user-1") != site.word_of("user-2"), draw);
+  }
+}
+
+Test(added, one_that_cannot_make_a_spare_does_not_replace_one_that_can) {
+  ServiceSite site;
+  site.add("user-1", "word = 'first'");
+  Message reply = site.add("user-1", R"py(
+import os
+hook = lambda: os._exit(1)
+exec("import os; os.register_at_fork(after_in_child=hook)", dict(__name__="random", hook=hook))
+)py");
+  expect_contains(reply.text("message"), "the spare died");
+  expect_equal(site.word_of("user-1"), "first");
+}
+
+Test(added, a_kill_does_not_overtake_a_job_whose_tenant_is_still_closed) {
+  ServiceSite site;
+  site.add("user-1", "");
+  site.stop();
+  site.start_with("");
+  Client client = site.connect_as(kService);
+  client.send_bytes(run_request({"-c", "import time; time.sleep(300)"},
+                                R"("tag":1,"zygote":"app","tenant":"user-1")") +
+                    "\n" + R"({"op":"kill","tag":1})" + "\n");
+  expect_equal(client.outcome().text("event"), "done");
+  expect_equal(client.outcome().text("verdict"), "cancelled");
+}
+
 Test(added, a_preload_path_is_never_the_hosts) {
   ServiceSite site;
   std::string secret = site.write("secret.py", "print('of the host')");

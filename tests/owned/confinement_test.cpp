@@ -171,6 +171,33 @@ Test(owned, what_the_zygote_holds_leaves_its_owners_jobs_less) {
               "the two did not fit together");
 }
 
+Test(owned, without_a_ceiling_of_its_owners_it_cannot_hoard_its_jobs_memory) {
+  OwnedSite site;
+  site.serve_app("", "memory 50M\n");
+  site.app("pass").prints("");
+  std::string zygotes = cgroups_of(site.zygote());
+  expect_contains(zygotes, "/zygote-");
+  // Each of these fits its own limit, and twelve of them do not fit eight times that.
+  Client client = site.connect();
+  for (int i = 0; i < 12; ++i) {
+    client.send(run_request({"-c", "import time; held = b'x' * (40 << 20); time.sleep(300)"},
+                            R"("zygote":"app","tenant":"a")"));
+  }
+  expect_equal(client.outcome().text("verdict"), "memory");
+}
+
+Test(owned, a_customers_environment_cannot_point_at_the_hosts_folders) {
+  OwnedSite site;
+  site.write("private/lib/python3.11/os.py", "");
+  shell(fmt::format(
+      "cd '{}' && mkdir -p env/bin && echo \"home = $PWD/private/bin\" >env/pyvenv.cfg && "
+      "printf '#!/bin/sh\\nls %s' $PWD >env/bin/python && chmod +x env/bin/python && chown -R 1 "
+      "env",
+      site.path()));
+  site.serve("zygote app python ./env/bin/python\nowner a\n");
+  site.app("pass").refused("last printed: env\n");
+}
+
 Test(owned, a_preload_that_never_ends_delays_only_its_owner) {
   OwnedSite site;
   site.serve_app("print('busy', flush=True)\nwhile True: pass", "cpus 0.2\n");
@@ -179,7 +206,6 @@ Test(owned, a_preload_that_never_ends_delays_only_its_owner) {
   site.expect_others_served();
   expect_equal(site.brood({"reload"}).code, 0);
   expect_equal(site.about("state"), "starting");
-  waiting.signal(SIGKILL);
   std::vector<pid_t> all = descendants_of(site.daemon());
   expect_equal(site.stop(), 0);
   for (pid_t pid : all) expect_true(!is_running(pid), "nothing is left");

@@ -70,7 +70,8 @@ Test(impostor, a_request_does_not_wait_for_ever) {
 Test(impostor, a_process_that_it_leaves_in_a_sandbox_does_not_hold_the_verdict_back) {
   ImpostorSite site("leaves-a-child");
   site.run({"4"}, kApp).ends("exit", 4);
-  expect_equal(site.about("state"), "ready");
+  wait_for([&] { return site.about("state") == "failed"; }, "the daemon to lose patience");
+  expect_contains(site.about("failure"), "kept a job's sandbox from ending");
   expect_equal(site.stop(), 0);
 }
 
@@ -84,19 +85,28 @@ Test(impostor, spares_that_keep_leaving_are_replaced_ever_more_slowly) {
 }
 
 Test(impostor, a_descriptor_whose_close_waits_does_not_hold_the_daemon_up) {
-  ImpostorSite site("lingers");
-  wait_for([&] { return site.zygote() != 0; }, "the zygote");
-  // While the daemon stands still, the message becomes the socket's last holder.
-  std::string files = site.path("state/tenants/a/plain/files");
-  std::string proc = fmt::format("/proc/{}/net/tcp", site.zygote());
-  wait_for([&] { return std::ranges::count(must(read_file(proc)), '\n') > 3; }, "its connection");
-  {
-    kill(site.daemon(), SIGSTOP);
-    std::shared_ptr<void> resume(nullptr, [&](void*) { kill(site.daemon(), SIGCONT); });
-    must(open_file(files + "/go", O_WRONLY | O_CREAT, 0644));
-    wait_for([&] { return access((files + "/sent").c_str(), F_OK) == 0; }, "the message");
+  for (const char* trick : {"sends-a-lingering-socket", "sends-a-locked-pipe"}) {
+    ImpostorSite site(trick);
+    std::string files = site.path("state/tenants/a/plain/files");
+    auto await = [&](const std::string& name) {
+      wait_for([&] { return access((files + name).c_str(), F_OK) == 0; }, name);
+    };
+    await("/set");
+    {
+      // While the daemon stands still, the message becomes the descriptor's last holder.
+      kill(site.daemon(), SIGSTOP);
+      std::shared_ptr<void> resume(nullptr, [&](void*) { kill(site.daemon(), SIGCONT); });
+      must(open_file(files + "/go", O_WRONLY | O_CREAT, 0644));
+      await("/sent");
+    }
+    site.run({"0"}, kApp).refused("a malformed message");
   }
-  site.run({"0"}, kApp).refused("a malformed message");
+}
+
+Test(impostor, a_zygote_that_locks_its_output_does_not_hold_the_daemon_up) {
+  ImpostorSite site("locks-its-output");
+  site.run({"0"}, kApp).prints("0 gifts\n");
+  expect_contains(site.about("output"), "warning: look");
 }
 
 }  // namespace

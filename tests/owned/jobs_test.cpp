@@ -79,6 +79,30 @@ Test(owned_jobs, a_narrower_profile_holds_on_top_of_the_zygotes) {
   site.app("import os; os.fork()", {"--seccomp", "compute"}).ends("exit", 1);
 }
 
+Test(owned_jobs, a_section_may_lower_a_limit_that_the_daemon_had_raised) {
+  OwnedSite site;
+  site.start_brood_by({"/usr/bin/prlimit", "--nofile=1024:4096", built("bin/brood")});
+  site.serve_app("", "rlimit nofile 100 200\n");
+  site.app("import resource; print(resource.getrlimit(resource.RLIMIT_NOFILE))")
+      .prints("(100, 200)\n");
+}
+
+Test(owned_jobs, a_file_that_the_tenant_could_write_to_reaches_stdin_as_a_copy) {
+  OwnedSite site;
+  site.serve_app("");
+  std::string path = site.write("input", "of the host");
+  shell("chmod 666 " + path);
+  Fd input = must(open_file(path, O_RDONLY));
+  Pipe output = must(make_pipe());
+  int fds[] = {input.get(), output.write.get(), STDERR_FILENO};
+  Words argv = {"-c", "import os; print(input(), os.readlink('/proc/self/fd/0'))"};
+  expect_equal(
+      site.connect().ask(run_request(argv, R"("zygote":"app","tenant":"a")"), fds).text("verdict"),
+      "ok");
+  output.write.reset();
+  expect_contains(must(read_all(output.read.get())), "of the host /memfd:stdin");
+}
+
 Test(owned_jobs, a_section_may_let_its_jobs_be_debugged) {
   OwnedSite site;
   site.serve_app("import ctypes; libc = ctypes.CDLL(None)", "seccomp debug\n");

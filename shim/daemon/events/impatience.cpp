@@ -33,12 +33,12 @@ Result<> Impatience::set_up() {
   return {};
 }
 
-Impatience::Impatience(bool is_needed) : is_armed_(is_needed && interrupter) {
-  if (is_armed_) timer_settime(*interrupter, 0, &kInterruptions, nullptr);
+Impatience::Impatience() {
+  if (interrupter) timer_settime(*interrupter, 0, &kInterruptions, nullptr);
 }
 
 Impatience::~Impatience() {
-  if (is_armed_) timer_settime(*interrupter, 0, &kNoInterruptions, nullptr);
+  if (interrupter) timer_settime(*interrupter, 0, &kNoInterruptions, nullptr);
 }
 
 }  // namespace brood::events

@@ -1,8 +1,5 @@
-// Keeps a hostile process from holding up the loop through a descriptor.
-//
-// Some calls wait whatever O_NONBLOCK says. The last close of a lingering socket does, even if the
-// socket is only an unread message's, and so does a read of a seccomp listener that another holder
-// has just emptied. A signal ends both waits.
+// Bounds a call that has no way not to wait, but that a signal ends: a read of a seccomp listener,
+// which an owned zygote may hold too, and may have just emptied.
 #pragma once
 
 #include "base/result.h"
@@ -15,13 +12,10 @@ class Impatience {
   // On the loop's thread, before any hostile process is spoken to. Until then these do nothing.
   static Result<> set_up();
 
-  explicit Impatience(bool is_needed = true);
+  Impatience();
   Impatience(const Impatience&) = delete;
   Impatience& operator=(const Impatience&) = delete;
   ~Impatience();
-
- private:
-  bool is_armed_;
 };
 
 }  // namespace brood::events

@@ -7,7 +7,7 @@
 #include "base/channel.h"
 #include "base/files.h"
 
-#include "shim/daemon/events/impatience.h"
+#include "shim/daemon/events/aside.h"
 #include "shim/daemon/events/loop.h"
 
 namespace brood::events {
@@ -48,7 +48,7 @@ class Link {
 
   void close() {
     watch_ = {};
-    Impatience impatience(is_wary());
+    if (is_wary()) close_aside(Fd(channel_.release()));
     channel_ = {};
   }
 
@@ -68,16 +68,22 @@ class Link {
 
   // Why it closed: what went wrong at this end, or else `otherwise`.
   std::string why_closed(std::string_view otherwise) const {
-    return failure_.empty() ? std::string(otherwise) : failure_;
+    return failure_.message.empty() ? std::string(otherwise) : failure_.message;
+  }
+  // Whether that was a message that no honest sender sends, and not a shortage of the daemon's.
+  bool was_abused() const {
+    return !failure_.message.empty() && failure_.code != EMFILE && failure_.code != ENOMEM;
   }
 
   // The next message, past the handlers. Empty if the link is closed.
   Result<std::optional<In>> receive() const {
     if (!channel_) return std::nullopt;
     if (!is_wary()) return channel_.receive();
-    Impatience impatience;
-    std::optional<In> message = TRY(channel_.receive(kMostBytesFromStranger));
-    if (message) TRY(handlers_->vet(*message));
+    // A refused message stays in the socket, so the loop closes only copies of its descriptors.
+    std::optional<In> message = TRY(channel_.receive({.peeks = true, .most_bytes = 64 << 10}));
+    if (!message) return message;
+    TRY(handlers_->vet(*message));
+    TRY(channel_.skip());
     return message;
   }
 
@@ -91,21 +97,19 @@ class Link {
       handlers->on_message(std::move(**message));
       return true;
     }
-    failure_ = message ? "" : message.error().message;
+    failure_ = message ? Error{""} : message.error();
     close();
     handlers->on_closed();
     return false;
   }
 
  private:
-  static constexpr size_t kMostBytesFromStranger = 64 << 10;
-
   bool is_wary() const { return channel_ && handlers_->vet != nullptr; }
 
   Channel<In, Out> channel_;
   Subscription watch_;
   std::shared_ptr<Handlers> handlers_;
-  std::string failure_;
+  Error failure_{""};
 };
 
 }  // namespace brood::events

@@ -127,11 +127,11 @@ Result<> Job::launch() {
 Result<> Job::connect_stdio(sandbox::Launch& plan) {
   std::optional<Bytes> limit = order_.description.output;
   if (order_.request.capture) {
-    capture_.emplace(limit, [this] { intervene({Verdict::kOutput}); });
+    capture_.emplace(limit, [this] { on_captured(); });
     plan.stdio = TRY(capture_->open(*core_.loop, std::move(order_.request.input)));
     return {};
   }
-  StdioTerms terms{plan.identity, limit, order_.request.sockets_as_pipes};
+  StdioTerms terms{plan.identity, limit, order_.request.sockets_as_pipes, order_.is_owned()};
   if (have_.tenant) terms.room_for_copy -= have_.tenant->copied_stdin_bytes;
   PassedStdio stdio = TRY(pass_stdio(std::move(order_.stdio), terms));
   if (have_.tenant && stdio.relay && stdio.relay->copy) {
@@ -183,7 +183,7 @@ void Job::on_failure(pool::SandboxHandle& /*sandbox*/, const std::string& cause)
 }
 
 void Job::intervene(Intervention intervention) {
-  if (intervention_ || over()) return;
+  if (intervention_ || final_usage_ || over()) return;
   // A payload that has exited made its deadline, even if its zygote has yet to say so. A
   // process that traces it can keep the news from the zygote, until that one is killed.
   if (intervention.verdict == Verdict::kTimeout && !relaying_ &&
@@ -226,7 +226,7 @@ void Job::on_drained(bool overflowed) {
 
 // The verdict waits until no process of the job is left, but not for its namespaces to be freed.
 void Job::wind_up() {
-  if (keeper_watch_) return;
+  if (keeper_watch_ || final_usage_) return;
   pool::SandboxHandle& sandbox = *have_.sandbox;
   Result<cgroups::Usage> usage = sandbox.cgroup().usage();
   // `writepid` may have taken the job out of the cgroup that counts its tasks.
@@ -247,10 +247,21 @@ void Job::await_empty_cgroup() {
   });
 }
 
+void Job::on_captured() {
+  if (over()) return;
+  final_usage_ ? conclude(*final_usage_) : intervene({Verdict::kOutput});
+}
+
 void Job::conclude(Result<cgroups::Usage> usage) {
+  if (capture_ && capture_->is_copying()) {
+    final_usage_ = std::move(usage);
+    keeper_watch_ = {};
+    drain_timer_ = {};
+    return capture_->finish();
+  }
   std::optional<protocol::Outcome::Captured> captured;
   if (order_.request.capture) captured.emplace();
-  if (capture_) captured = capture_->finish();
+  if (capture_) captured = capture_->take();
   if (capture_ && capture_->overflowed() && !intervention_) intervention_ = {Verdict::kOutput};
   if (!usage) intervention_ = {Verdict::kError, usage.error().message};
 

@@ -8,6 +8,7 @@
 #include <set>
 
 #include "shim/daemon/jobs/admission.h"
+#include "shim/daemon/jobs/capture.h"
 #include "shim/daemon/jobs/job_stdio.h"
 #include "shim/daemon/jobs/provision.h"
 #include "shim/daemon/jobs/watchdog.h"
@@ -58,6 +59,7 @@ class Job final : pool::SandboxHandle::Delegate {
   void kill_sandbox();
   void wind_up();
   void await_empty_cgroup();
+  void on_captured();
   void conclude(Result<cgroups::Usage> usage);
   std::string cold_reason() const;
   void report(Result<protocol::Outcome> outcome);
@@ -82,6 +84,7 @@ class Job final : pool::SandboxHandle::Delegate {
 
   std::optional<Intervention> intervention_;
   std::optional<events::Exit> exit_;
+  std::optional<Result<cgroups::Usage>> final_usage_;  // while the last output is being read
   events::Clock::time_point received_ = events::Clock::now();
   events::Clock::time_point launched_;
   std::optional<events::Clock::time_point> started_;

@@ -31,22 +31,11 @@ bool same_file(const struct statx& a, const struct statx& b) {
 
 int access_of(int fd) { return fcntl(fd, F_GETFL) & O_ACCMODE; }
 
-// Opening /dev/stdout checks the pipe's mode, which admits only the uid that made it. An unnamed
-// pipe is reached only through a descriptor of it, so others may be given the access that this has.
-// Returns false for a named pipe, and for another user's in a user namespace.
-Result<bool> let_job_reopen(int pipe) {
-  struct statx info = TRY(inspect(pipe));
-  // Told by its device, since fstatfs could wait on the file system of a named pipe.
-  static std::optional<struct statx> unnamed;
-  if (!unnamed) unnamed = TRY(inspect(TRY(make_pipe()).read.get()));
-  mode_t mode = (info.stx_mode & 0777) | (access_of(pipe) == O_RDONLY ? 0044 : 0022);
-  return same_device(info, *unnamed) && (mode == (info.stx_mode & 0777) || fchmod(pipe, mode) == 0);
-}
-
-bool may_read(const struct statx& file, const sandbox::Identity& job) {
-  if (file.stx_uid == job.uid) return (file.stx_mode & S_IRUSR) != 0;
+// `right` is S_IROTH or S_IWOTH.
+bool has_right(const struct statx& file, const sandbox::Identity& job, mode_t right) {
+  if (file.stx_uid == job.uid) return (file.stx_mode & right << 6) != 0;
   bool in_group = file.stx_gid == job.gid || std::ranges::count(job.groups, file.stx_gid) > 0;
-  return (file.stx_mode & (in_group ? S_IRGRP : S_IROTH)) != 0;
+  return (file.stx_mode & (in_group ? right << 3 : right)) != 0;
 }
 
 // A pipe cannot stand in for a socket that listens, or that keeps messages apart.
@@ -108,10 +97,18 @@ class Passage {
     int access = access_of(fds_[0].get());
     if (access == O_WRONLY) return {};
     constexpr uint64_t kGrowth = 1 << 20;  // until it is copied; a file under /proc claims no size
-    if (S_ISREG(file.stx_mode) && !may_read(file, terms_.identity) &&
-        file.stx_size <= kLargestCopy && file.stx_size + kGrowth <= terms_.room_for_copy) {
+    bool is_exposed =
+        terms_.may_skip_landlock && access == O_RDONLY && S_ISREG(file.stx_mode) &&
+        (has_right(file, terms_.identity, S_IWOTH) || file.stx_uid == terms_.identity.uid);
+    bool is_private = S_ISREG(file.stx_mode) && !has_right(file, terms_.identity, S_IROTH);
+    if ((is_private || is_exposed) && file.stx_size <= kLargestCopy &&
+        file.stx_size + kGrowth <= terms_.room_for_copy) {
       return copy_input(file.stx_size + kGrowth);
     }
+    if (is_exposed)
+      return fail(
+          "stdin: this file is too large to copy, and the job's zygote could write to it; use a "
+          "pipe");
     // Even with the right mode, a named pipe would not open once its writer has gone. One that is
     // open for writing too always has a writer, and could not be read without waiting.
     bool is_closed_pipe =
@@ -150,6 +147,17 @@ class Passage {
 
 }  // namespace
 
+// Opening /dev/stdout checks the pipe's mode, which admits only the uid that made it. An unnamed
+// pipe is reached only through a descriptor of it, so others may be given the access that this has.
+Result<bool> let_job_reopen(int pipe) {
+  struct statx info = TRY(inspect(pipe));
+  // Told by its device, since fstatfs could wait on the file system of a named pipe.
+  static std::optional<struct statx> unnamed;
+  if (!unnamed) unnamed = TRY(inspect(TRY(make_pipe()).read.get()));
+  mode_t mode = (info.stx_mode & 0777) | (access_of(pipe) == O_RDONLY ? 0044 : 0022);
+  return same_device(info, *unnamed) && (mode == (info.stx_mode & 0777) || fchmod(pipe, mode) == 0);
+}
+
 Result<> check_stdio(const std::vector<Fd>& fds) {
   if (fds.empty()) return {};
   if (fds.size() != 3) return fail("stdio: send three descriptors or none, not {}", fds.size());
@@ -169,68 +177,6 @@ Result<PassedStdio> pass_stdio(std::vector<Fd> fds, const StdioTerms& terms) {
   if (fds.empty() && !terms.output_limit) return PassedStdio{};
   while (fds.size() < 3) fds.push_back(TRY(open_file("/dev/null", O_RDWR)));
   return Passage(std::move(fds), terms).arrange();
-}
-
-Capture::Capture(std::optional<Bytes> limit, std::function<void()> on_overflow)
-    : room_(std::min(limit.value_or(kUsualLimit), kGreatestLimit).count),
-      on_overflow_(std::move(on_overflow)) {}
-
-Result<std::vector<Fd>> Capture::open(events::Loop& loop, std::string input) {
-  std::vector<Fd> for_job;
-  for (Stream* stream : {&in_, &out_, &err_}) {
-    Pipe pipe = TRY(make_pipe());
-    if (stream == &in_) std::swap(pipe.read, pipe.write);
-    stream->pipe = std::move(pipe.read);
-    TRY(set_nonblocking(stream->pipe.get()));
-    TRY(let_job_reopen(pipe.write.get()));
-    for_job.push_back(std::move(pipe.write));
-  }
-  for (Stream* stream : {&out_, &err_}) {
-    stream->watch = TRY(loop.watch(stream->pipe.get(), EPOLLIN, [this, stream](uint32_t) {
-      collect(*stream);
-      if (!overflowed_) return;
-      out_.watch = {};
-      err_.watch = {};
-      on_overflow_();
-    }));
-  }
-  in_.bytes = std::move(input);
-  feed();
-  if (in_.pipe) in_.watch = TRY(loop.watch(in_.pipe.get(), EPOLLOUT, [this](uint32_t) { feed(); }));
-  return for_job;
-}
-
-void Capture::feed() {
-  ssize_t count = write(in_.pipe.get(), in_.bytes.data() + fed_, in_.bytes.size() - fed_);
-  if (count < 0 && errno == EAGAIN) return;
-  if (count > 0) fed_ += count;
-  if (count >= 0 && fed_ < in_.bytes.size()) return;
-  in_.watch = {};
-  in_ = {};
-}
-
-bool Capture::collect(Stream& stream) {
-  if (!stream.pipe) return false;
-  char buffer[65536];
-  ssize_t count = read(stream.pipe.get(), buffer, sizeof buffer);
-  if (count == 0) {
-    stream.watch = {};
-    stream.pipe.reset();
-  }
-  if (count <= 0) return false;
-  size_t kept = std::min<uint64_t>(count, room_);
-  stream.bytes.append(buffer, kept);
-  room_ -= kept;
-  overflowed_ = overflowed_ || kept < static_cast<size_t>(count);
-  return !overflowed_;
-}
-
-protocol::Outcome::Captured Capture::finish() {
-  for (Stream* stream : {&out_, &err_}) {
-    while (collect(*stream)) {
-    }
-  }
-  return {std::move(out_.bytes), std::move(err_.bytes)};
 }
 
 }  // namespace brood::jobs

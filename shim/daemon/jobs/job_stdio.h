@@ -1,16 +1,11 @@
-// A job's standard input, output and error: the client's descriptors, or pipes that the daemon
-// reads.
+// A job's standard input, output and error, where they are the client's descriptors.
 #pragma once
 
-#include <functional>
-#include <memory>
 #include <optional>
 #include <string>
 #include <vector>
 
 #include "policy/values.h"
-#include "shim/daemon/events/loop.h"
-#include "shim/protocol/reply.h"
 #include "shim/sandbox/messages.h"
 
 namespace brood::jobs {
@@ -32,6 +27,7 @@ struct StdioTerms {
   sandbox::Identity identity;  // the job's
   std::optional<Bytes> output_limit;
   bool sockets_as_pipes = false;
+  bool may_skip_landlock = false;  // which is all that keeps a job from reopening stdin to write
   uint64_t room_for_copy = kMostCopiedForTenant;
 };
 
@@ -39,38 +35,8 @@ struct StdioTerms {
 // like. So does output that must be counted, or whose file the job should not be able to truncate.
 Result<PassedStdio> pass_stdio(std::vector<Fd> fds, const StdioTerms& terms);
 
-class Capture {
- public:
-  static constexpr Bytes kUsualLimit{16 << 20};
-  static constexpr Bytes kGreatestLimit{64 << 20};
-
-  Capture(std::optional<Bytes> limit, std::function<void()> on_overflow);
-
-  // Returns the job's three descriptors.
-  Result<std::vector<Fd>> open(events::Loop& loop, std::string input);
-
-  // Call it once the job's processes are gone.
-  protocol::Outcome::Captured finish();
-  bool overflowed() const { return overflowed_; }
-
- private:
-  struct Stream {
-    Fd pipe;
-    events::Subscription watch;
-    std::string bytes;
-  };
-
-  // Returns whether there may be more to read now.
-  bool collect(Stream& stream);
-  void feed();
-
-  uint64_t room_;
-  std::function<void()> on_overflow_;
-  bool overflowed_ = false;
-  Stream in_;
-  size_t fed_ = 0;
-  Stream out_;
-  Stream err_;
-};
+// Lets others open this end of an unnamed pipe again, as /dev/stdout or the like. Returns false for
+// a named pipe, and for another user's in a user namespace.
+Result<bool> let_job_reopen(int pipe);
 
 }  // namespace brood::jobs

@@ -3,6 +3,8 @@
 #include <sys/resource.h>
 #include <sys/stat.h>
 
+#include <algorithm>
+
 #include "base/files.h"
 #include "shim/sandbox/mounts.h"
 
@@ -113,7 +115,10 @@ sandbox::Launch plan_launch(const LaunchInputs& inputs) {
       .seclabel = description.seclabel.value_or(""),
       .workdir = *description.workdir,
   };
-  if (kCallersOpenFiles.soft != kCallersOpenFiles.hard) launch.rlimits.push_back(kCallersOpenFiles);
+  if (kCallersOpenFiles.soft != kCallersOpenFiles.hard &&
+      std::ranges::count(description.rlimits, RLIMIT_NOFILE, &Rlimit::resource) == 0) {
+    launch.rlimits.push_back(kCallersOpenFiles);
+  }
   for (const Rlimit& limit : effective_rlimits(description.rlimits)) {
     launch.rlimits.push_back({limit.resource, limit.soft, limit.hard});
   }

@@ -1,18 +1,21 @@
 #include "shim/daemon/pool/enclosure.h"
 
+#include <poll.h>
 #include <sched.h>
 
+#include <atomic>
 #include <csignal>
 
 #include "base/files.h"
 #include "base/process.h"
+#include "shim/daemon/events/impatience.h"
 
 namespace brood::pool {
 
 void Enclosure::build(Pool& host, SharedBlueprint blueprint, sandbox::Launch launch,
-                      size_t most_sandboxes) {
+                      Bounds bounds) {
   launch_ = std::move(launch);
-  most_sandboxes_ = most_sandboxes;
+  bounds_ = bounds;
   wait_for_spare(host, blueprint);
 }
 
@@ -30,14 +33,22 @@ void Enclosure::wait_for_spare(Pool& host, const SharedBlueprint& blueprint) {
 // The spare moves there only as it launches. Until it has parked, other tenants wait for the host,
 // and so it must not be slowed by its owner's ceilings.
 void Enclosure::make_cgroup() {
-  waiting_ = core_.cgroup_worker->run(
-      [parent = owner_.cgroup ? owner_.cgroup : core_.cgroup,
-       limits = sandbox_->blueprint().limits] { return JobCgroup::make_with_view(parent, limits); },
-      [this](Result<JobCgroup> cgroup) {
-        if (cgroup) sandbox_->move_to(std::move(*cgroup));
-        Result<> begun = cgroup ? make_user_namespace() : Failure(cgroup.error());
-        if (!begun) end(begun.error().message);
-      });
+  auto make = [parent = owner_.cgroup ? owner_.cgroup : core_.cgroup, ceiling = bounds_.memory,
+               limits = sandbox_->blueprint().limits]() mutable -> Result<JobCgroup> {
+    static std::atomic<uint64_t> serial;
+    if (ceiling) {
+      std::unique_ptr<cgroups::Group> own =
+          TRY(parent->make_group(fmt::format("zygote-{}", ++serial), {.memory_bytes = ceiling}));
+      parent = {own.release(), [above = parent](cgroups::Group* group) { delete group; }};
+    }
+    return JobCgroup::make_with_view(parent, limits);
+  };
+  waiting_ = core_.cgroup_worker->run(make, [this](Result<JobCgroup> cgroup) {
+    if (!cgroup) return end(cgroup.error().message);
+    owner_.cgroup = cgroup->parent;
+    sandbox_->move_to(std::move(*cgroup));
+    if (Result<> begun = make_user_namespace(); !begun) end(begun.error().message);
+  });
 }
 
 Result<> Enclosure::make_user_namespace() {
@@ -60,7 +71,7 @@ Result<> Enclosure::make_user_namespace() {
   };
   return core_.builder->start_keeper(
       creator_link_, {on_message, [this] { end("the keeper of its user namespace was killed"); }},
-      message::BuildUserNamespace{*creator_, static_cast<uint32_t>(most_sandboxes_)});
+      message::BuildUserNamespace{*creator_, static_cast<uint32_t>(bounds_.sandboxes)});
 }
 
 Result<> Enclosure::launch(int process_folder) {
@@ -114,6 +125,27 @@ void Enclosure::condemn(const std::string& cause) {
     std::shared_ptr<Enclosure> self = shared_from_this();
     while (!watched_.empty()) watched_.extract(watched_.begin()).mapped().second(std::nullopt);
   });
+}
+
+void Enclosure::await_death(int keeper) {
+  if (Result<Fd> own = duplicate(keeper))
+    dying_.emplace_back(std::move(*own), events::Clock::now());
+  look_at_dying();
+}
+
+void Enclosure::look_at_dying() {
+  constexpr std::chrono::seconds kLongestDeath{10};
+  constexpr std::chrono::milliseconds kInterval{100};
+  std::erase_if(dying_, [](const auto& keeper) {
+    pollfd gone{keeper.first.get(), POLLIN, 0};
+    return poll(&gone, 1, 0) > 0;
+  });
+  if (dying_.empty()) return;
+  if (events::Clock::now() - dying_.front().second > kLongestDeath) {
+    dying_.clear();
+    return condemn("it kept a job's sandbox from ending");
+  }
+  death_timer_ = core_.loop->after(kInterval, [this] { look_at_dying(); });
 }
 
 void Enclosure::on_failure(SandboxHandle& /*sandbox*/, const std::string& cause) { condemn(cause); }

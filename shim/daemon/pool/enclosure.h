@@ -9,6 +9,7 @@
 // It lasts as long as the zygote or any of its jobs does. Its keeper is their parent.
 #pragma once
 
+#include <deque>
 #include <functional>
 #include <map>
 
@@ -36,6 +37,12 @@ class Enclosure final : SandboxHandle::Delegate, public std::enable_shared_from_
     std::function<void(const std::string& cause, std::optional<events::Exit>)> on_ended;
   };
 
+  // On what a zygote can hoard, of its spares and of jobs that have ended.
+  struct Bounds {
+    size_t sandboxes = 0;
+    std::optional<uint64_t> memory;  // of the zygote and its jobs, where its owner has no ceiling
+  };
+
   Enclosure(Core& core, Owner owner, Observer observer)
       : core_(core), owner_(std::move(owner)), observer_(std::move(observer)) {}
   Enclosure(const Enclosure&) = delete;
@@ -43,13 +50,16 @@ class Enclosure final : SandboxHandle::Delegate, public std::enable_shared_from_
   ~Enclosure() = default;
 
   // `launch` lacks only the user namespace.
-  void build(Pool& host, SharedBlueprint blueprint, sandbox::Launch launch, size_t most_sandboxes);
+  void build(Pool& host, SharedBlueprint blueprint, sandbox::Launch launch, Bounds bounds);
   // The process that preloaded says that this is its successor, and waits to be killed.
   Result<> follow(Fd successor);
   // Kills the zygote, and tells the observer nothing more. Jobs run on.
   void dismiss();
   // Kills everything inside, jobs too, since the zygote has done what no honest one does.
   void condemn(const std::string& cause);
+  // A keeper that is killed cannot exit while the zygote holds on to a dead process of its sandbox.
+  // The enclosure is condemned if this one, a pidfd, stays for long.
+  void await_death(int keeper);
 
   // For a child of the keeper's, by its pid in here.
   [[nodiscard]] events::Subscription watch(pid_t pid, OnExit on_exit);
@@ -66,6 +76,7 @@ class Enclosure final : SandboxHandle::Delegate, public std::enable_shared_from_
   void make_cgroup();
   Result<> make_user_namespace();
   Result<> launch(int process_folder);
+  void look_at_dying();
   void end(const std::string& cause, std::optional<events::Exit> exit = {});
 
   void on_ready(SandboxHandle& sandbox) override;
@@ -77,7 +88,7 @@ class Enclosure final : SandboxHandle::Delegate, public std::enable_shared_from_
   Owner owner_;
   Observer observer_;
   sandbox::Launch launch_;
-  size_t most_sandboxes_ = 0;
+  Bounds bounds_;
 
   events::Subscription waiting_;
   std::unique_ptr<SandboxHandle> sandbox_;
@@ -93,6 +104,8 @@ class Enclosure final : SandboxHandle::Delegate, public std::enable_shared_from_
   std::map<pid_t, std::pair<uint64_t, OnExit>> watched_;
   uint64_t serial_ = 0;
   events::Subscription successor_watch_;
+  std::deque<std::pair<Fd, events::Clock::time_point>> dying_;
+  events::Subscription death_timer_;
   events::Subscription ending_;
   events::Subscription collapsing_;
 };

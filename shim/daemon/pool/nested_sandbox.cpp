@@ -1,24 +1,14 @@
 #include "shim/daemon/pool/nested_sandbox.h"
 
-#include <poll.h>
-
 #include "base/files.h"
 #include "shim/daemon/plan/cgroup_view.h"
 
 namespace brood::pool {
-namespace {
-
-using namespace std::chrono_literals;
-
-// A sandbox that has been killed is gone long before, unless the zygote holds on to a dead process.
-constexpr auto kLongestDeath = 10s;
-
-}  // namespace
+NestedSandbox::~NestedSandbox() { enclosure_->await_death(keeper()); }
 
 Result<> NestedSandbox::build(bool /*expects_move*/) {
-  const std::shared_ptr<cgroups::Group>& ceilings = enclosure_->owner().cgroup;
   making_cgroup_ = core_.cgroup_worker->run(
-      [parent = ceilings ? ceilings : core_.cgroup, limits = blueprint_->limits,
+      [parent = enclosure_->owner().cgroup, limits = blueprint_->limits,
        shown = blueprint_->root.shows_cgroups] {
         return shown ? JobCgroup::make_with_view(parent, limits) : JobCgroup::make(parent, limits);
       },
@@ -77,11 +67,10 @@ Result<> NestedSandbox::request_fork() {
 }
 
 void NestedSandbox::on_spare_closed() {
-  if (std::string fault = spare_link_.why_closed(""); !fault.empty()) {
-    return enclosure_->condemn("a spare of its broke the rules: " + fault);
-  }
-  // From the launch on, its wait status says more.
-  if (phase_ < Phase::kLaunching) report(fail("the spare died"));
+  // From the launch on, its wait status says more than a closed channel does.
+  std::string cause = spare_link_.why_closed(phase_ < Phase::kLaunching ? "the spare died" : "");
+  if (spare_link_.was_abused()) return enclosure_->condemn("its spare broke the rules: " + cause);
+  if (!cause.empty()) report(fail("{}", cause));
 }
 
 void NestedSandbox::on_prepared(message::Done done) {
@@ -116,11 +105,7 @@ Result<> NestedSandbox::launch(sandbox::Launch plan) {
 
 void NestedSandbox::kill_inside() {
   SandboxHandle::kill_inside();
-  if (deadline_) return;
-  deadline_ = core_.loop->after(kLongestDeath, [this] {
-    pollfd gone{keeper(), POLLIN, 0};
-    if (poll(&gone, 1, 0) == 0) enclosure_->condemn("it kept a job's sandbox from ending");
-  });
+  enclosure_->await_death(keeper());
 }
 
 }  // namespace brood::pool

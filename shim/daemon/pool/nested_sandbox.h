@@ -13,6 +13,7 @@ class NestedSandbox final : public SandboxHandle {
   // The zygote has `patience` to bring the spare to parking.
   NestedSandbox(Setup setup, std::shared_ptr<Enclosure> enclosure, Duration patience)
       : SandboxHandle(std::move(setup)), enclosure_(std::move(enclosure)), patience_(patience) {}
+  ~NestedSandbox() override;
 
   Result<> build(bool expects_move) override;
   bool needs_tenancy() const override { return false; }

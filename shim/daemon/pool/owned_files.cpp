@@ -1,5 +1,7 @@
 #include "shim/daemon/pool/owned_files.h"
 
+#include <sys/stat.h>
+
 #include <algorithm>
 
 #include "base/files.h"
@@ -21,15 +23,26 @@ bool has_standard_library(const std::string& prefix) {
                              });
 }
 
-// The interpreter's virtual environment and its installation. A tenant may have made the first, so
-// where it points is shown only if that is an installation of Python.
+bool is_operators(const std::string& path) {
+  struct stat info {};
+  return lstat(path.c_str(), &info) == 0 && (info.st_uid == 0 || info.st_uid == geteuid()) &&
+         (S_ISLNK(info.st_mode) || (info.st_mode & S_IWOTH) == 0);
+}
+
+// The interpreter's virtual environment and its installation. A tenant may have made the first, and
+// then has no say in what else is shown.
 std::vector<std::string> folders_of_python(const std::string& program) {
   std::string prefix = parent_of(parent_of(program));
-  std::vector<std::string> bases = {prefix,
-                                    parent_of(parent_of(real_path(program).value_or(program)))};
+  std::string settings = join_path(prefix, "pyvenv.cfg");
   std::vector<std::string> folders;
-  if (Result<Fd> file = open_file(join_path(prefix, "pyvenv.cfg"), O_RDONLY | O_NONBLOCK)) {
-    folders.push_back(prefix);
+  if (exists(settings) || has_standard_library(prefix)) folders.push_back(prefix);
+
+  std::vector<std::string> bases;
+  if (is_operators(prefix) && is_operators(parent_of(program)) && is_operators(program)) {
+    bases.push_back(parent_of(parent_of(real_path(program).value_or(program))));
+  }
+  if (Result<Fd> file = open_file(settings, O_RDONLY | O_NONBLOCK | O_NOFOLLOW);
+      file && is_operators(prefix) && is_operators(settings)) {
     for (std::string text = read_all(file->get(), 1 << 16).value_or("");
          std::string_view line : split(text, '\n')) {
       if (line.starts_with("home = /")) bases.push_back(parent_of(trim(line.substr(7))));

@@ -31,6 +31,8 @@ constexpr size_t kMostMessages = 200;
 // Those that the kernel has yet to free, beside the ones in use.
 constexpr size_t kDyingSandboxes = 512;
 constexpr size_t kUsualMostJobs = 4096;
+// For the zygote and all of its jobs together, unless its owner has a ceiling.
+constexpr uint64_t kJobsWorthOfMemory = 8;
 
 // All that setns asks for. The filter denies whatever else they would allow.
 constexpr Capabilities kToJoin{1ULL << CAP_SYS_ADMIN | 1ULL << CAP_SYS_CHROOT};
@@ -126,7 +128,6 @@ void OwnedZygote::withdraw() {
   owner_ = {};
   link_.close();
   if (enclosure_) std::exchange(enclosure_, nullptr)->dismiss();
-  output_.close();
   blueprint_ = for_jobs_ = nullptr;
   pool_.close();
 }
@@ -137,6 +138,7 @@ void OwnedZygote::begin() {
   entry_.reset();
   last_words_.clear();
   last_failure_.clear();
+  jobs_at_start_ = warm_jobs + cold_jobs;
   last_used_ = started_ = Clock::now();
   set_state(State::kStarting);
   pending_ = setup_.open_owner([this](Result<Owner> owner) {
@@ -190,13 +192,15 @@ Result<> OwnedZygote::enclose(Owner owner, const plan::Blueprint& drawn) {
   own->encloses_zygote = true;
   sandbox::Launch launch = TRY(plan_launch(owner, *own));
 
-  size_t most_jobs = setup_.tenant.value_or(TenantConfig{}).jobs.value_or(kUsualMostJobs);
+  TenantConfig tenant = setup_.tenant.value_or(TenantConfig{});
+  Enclosure::Bounds bounds{tenant.jobs.value_or(kUsualMostJobs) + config().most_spares +
+                           kDyingSandboxes};
+  if (!tenant.options.memory) bounds.memory = kJobsWorthOfMemory * allowed_.memory->count;
   enclosure_ = std::make_shared<Enclosure>(
       core_, std::move(owner),
       Enclosure::Observer{[this](Fd channel) { on_launched(std::move(channel)); },
                           [this](const auto& cause, auto exit) { on_ended(cause, exit); }});
-  enclosure_->build(setup_.host->pool(), own, std::move(launch),
-                    most_jobs + config().most_spares + kDyingSandboxes);
+  enclosure_->build(setup_.host->pool(), own, std::move(launch), bounds);
   // From here on it can have its owner's limits to wait for, and then its owner's code.
   deadline_ = core_.loop->after(preload_timeout_, [this] {
     give_up(fmt::format("it was not ready within {}, which is its 'preload-timeout'",
@@ -228,11 +232,12 @@ Result<sandbox::Launch> OwnedZygote::plan_launch(const Owner& owner, const plan:
 
 void OwnedZygote::on_launched(Fd channel) {
   auto on_closed = [this] {
-    std::string fault = link_.why_closed("");
-    if (!fault.empty()) return enclosure_->condemn("it broke the rules: " + fault);
+    if (link_.was_abused())
+      return enclosure_->condemn("it broke the rules: " + link_.why_closed(""));
     blueprint_ = nullptr;  // requests wait until its end is seen
     pool_.close();
-    deadline_ = core_.loop->after(kExitGrace, [this] { on_ended("it closed its channel", {}); });
+    deadline_ = core_.loop->after(
+        kExitGrace, [this] { on_ended(link_.why_closed("it closed its channel"), {}); });
   };
   messages_left_ = kMostMessages + 2 * config().preloads.size();
   Result<> welcomed =
@@ -316,16 +321,18 @@ void OwnedZygote::on_ended(const std::string& cause, std::optional<events::Exit>
   std::string ending = exit ? "it " + describe_status(exit->status) : "it died";
   if (had_preloaded) return give_up(ending);
   if (exit && exit->status == 0) ending += " before it called brood_zygote_serve";
-  output_.catch_up();
-  std::string printed = output_.last_line();
-  give_up(printed.empty() ? ending : fmt::format("{}, and last printed: {}", ending, printed));
+  deadline_ = {};
+  pending_ = output_.when_read([this, ending] {
+    std::string printed = output_.last_line();
+    give_up(printed.empty() ? ending : fmt::format("{}, and last printed: {}", ending, printed));
+  });
 }
 
-// One that dies after a good start is tried again at once, but not twice in a row.
+// One that dies after a good start is tried again at once, but not twice with no job between. A
+// failure that comes before its launch is not its own, and does not lengthen the pause.
 void OwnedZygote::give_up(const std::string& cause) {
-  bool was_ready = state() == State::kReady;
-  if (was_ready && Clock::now() - started_ > kFirstPause * (1 << failures_)) failures_ = 0;
-  bool retries = was_ready && failures_ == 0;
+  if (warm_jobs + cold_jobs != jobs_at_start_ || pid() == 0) failures_ = 0;
+  bool retries = state() == State::kReady && failures_ == 0;
   paused_until_ = Clock::now() + (retries ? 0s : kFirstPause * (1 << failures_));
   failures_ = std::min(failures_ + 1, kMostPauseDoublings);
 
@@ -351,11 +358,6 @@ Result<> OwnedZygote::accept(const Description& job, plan::Resolved& resolved) {
 
 Result<> OwnedZygote::fork_guardian(Fd /*channel*/) const {
   return fail("zygote {} is owned, and forks only its owner's jobs", config().name);
-}
-
-std::string OwnedZygote::output() {
-  output_.catch_up();
-  return output_.text();
 }
 
 }  // namespace brood::pool

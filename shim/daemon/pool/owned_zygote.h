@@ -41,7 +41,7 @@ class OwnedZygote final : public ZygoteHandle {
 
   bool is_running() const { return state() == State::kStarting || state() == State::kReady; }
   events::Clock::time_point last_used() const { return last_used_; }
-  std::string output();
+  const ZygoteOutput& output() const { return output_; }
 
  private:
   void on_proven(Result<> outcome) override;
@@ -76,6 +76,7 @@ class OwnedZygote final : public ZygoteHandle {
   events::Subscription host_watch_;
 
   int failures_ = 0;  // in a row
+  uint64_t jobs_at_start_ = 0;
   events::Clock::time_point paused_until_;
   events::Clock::time_point last_used_;
 };

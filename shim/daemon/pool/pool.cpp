@@ -183,7 +183,8 @@ void Pool::on_ready(SandboxHandle& sandbox) {
   failures_ = 0;
   if (std::exchange(proving_, false)) source_.on_proven({});
   // Under a backlog one spare stays parked, so that a tenant with no part in it still starts warm.
-  bool hold_back = waiting_.size() > 1 && !has_open_spare() && target_ > 0;
+  bool hold_back = waiting_.size() > 1 && !has_open_spare() && target_ > 0 &&
+                   !built.sandbox->blueprint().shape.is_owned;
   if (!waiting_.empty() && !hold_back) {
     waiting_.pop()(std::move(built.sandbox));
   } else if (parked_.size() < most_) {

@@ -200,7 +200,10 @@ Result<> SandboxHandle::launch(sandbox::Launch plan) {
 
 Result<> SandboxHandle::send_launch(sandbox::Launch plan) {
   phase_ = Phase::kLaunching;
-  return context(spare_link_.send(std::move(plan)), "reach the spare");
+  message::ToSpare order = std::move(plan);
+  Result<> sent = context(spare_link_.send(order), "reach the spare");
+  events::close_aside(std::move(std::get<sandbox::Launch>(order).stdio));  // the job has them now
+  return sent;
 }
 
 std::string SandboxHandle::take_cold_reason() {

@@ -1,6 +1,8 @@
-// What an owned zygote prints. The end of it is kept for its owner, and none of it reaches the log.
+// What an owned zygote prints, of which the end is kept for its owner. A thread of its own reads
+// it, for the reason that shim/daemon/events/aside.h gives.
 #pragma once
 
+#include <memory>
 #include <string>
 
 #include "shim/daemon/events/loop.h"
@@ -9,31 +11,24 @@ namespace brood::pool {
 
 class ZygoteOutput {
  public:
-  static constexpr size_t kMostBytes = 16 << 10;
-
-  explicit ZygoteOutput(events::Loop& loop) : loop_(loop) {}
+  explicit ZygoteOutput(events::Loop& loop);
 
   // Starts afresh, and returns the end for `writer` to write to.
   Result<Fd> open(uid_t writer);
-  // Takes what is still in the pipe.
-  void catch_up();
-  void close();
-  // A line of Brood's own, after all that the zygote has printed so far.
+  // A line of Brood's own.
   void add_line(std::string_view line);
+  // Calls `then`, later, once all that was printed so far has been read. It does not wait for long.
+  [[nodiscard]] events::Subscription when_read(std::function<void()> then) const;
 
   // With every control character escaped, but for the ends of lines.
   std::string text() const;
   std::string last_line() const;
 
  private:
-  void watch();
-  void keep(std::string_view bytes);
+  struct Tail;
 
   events::Loop& loop_;
-  Fd pipe_;
-  events::Subscription waiting_;
-  std::string tail_;
-  uint64_t dropped_ = 0;
+  std::shared_ptr<Tail> tail_;
 };
 
 }  // namespace brood::pool

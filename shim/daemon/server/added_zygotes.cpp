@@ -12,6 +12,7 @@ struct AddedZygotes::Addition {
   Added done;
   uint64_t generation = 0;  // of the config that its zygote was made from
   events::Subscription step;
+  events::Subscription next_step;
 
   void finish(const Result<std::string>& outcome) { std::exchange(done, nullptr)(outcome); }
 };
@@ -69,8 +70,11 @@ Result<events::Subscription> AddedZygotes::add(const TenantName& tenant,
   if (adding_->count(tenant) >= most) {
     return fail("busy: tenant {} is adding {} zygotes already", tenant.str(), most);
   }
-  if (adding_->size() > most_running_ / 2) {
-    return fail("busy: the daemon is adding {} zygotes already", adding_->size());
+  auto share = static_cast<long>(most_running_ / 2);
+  if (std::ranges::count_if(*adding_, [&](const TenantName& other) {
+        return tenants_.config_of(other) == section;
+      }) >= share) {
+    return fail("busy: the tenants of this section are adding {} zygotes already", share);
   }
   Handle zygote = TRY(make(tenant, record));
   auto addition = std::make_shared<Addition>(
@@ -90,19 +94,36 @@ Result<events::Subscription> AddedZygotes::add(const TenantName& tenant,
       [addition, adding = adding_, place = adding_->insert(tenant)] { adding->erase(place); });
 }
 
+// Each step comes later than its cause, since the end of the addition may be the end of the zygote.
 void AddedZygotes::preload(Addition& addition) {
   addition.step = addition.entry.zygote->when_preloaded([this, &addition](const Result<>& outcome) {
-    // Later, since the end of the addition may be the end of the zygote that is calling.
     addition.step = core_.loop->after({}, [this, &addition, outcome] {
-      outcome ? save(addition) : addition.finish(Failure(outcome.error()));
+      outcome ? prove(addition) : addition.finish(Failure(outcome.error()));
     });
+  });
+}
+
+// It must make a spare before it takes the place of one that works.
+void AddedZygotes::prove(Addition& addition) {
+  pool::OwnedZygote& zygote = *addition.entry.zygote;
+  addition.step = {};
+  if (zygote.state() == pool::ZygoteHandle::State::kFailed) {
+    return addition.finish(fail("{}", zygote.last_failure()));
+  }
+  if (zygote.state() != pool::ZygoteHandle::State::kStarting ||
+      tenants_.added_zygote(addition.tenant, addition.entry.record.name) == nullptr) {
+    addition.step = zygote.output().when_read([this, &addition] { save(addition); });
+    return;
+  }
+  addition.step = zygote.observe([this, &addition] {
+    addition.next_step = core_.loop->after({}, [this, &addition] { prove(addition); });
   });
 }
 
 void AddedZygotes::save(Addition& addition) {
   auto on_saved = [this, &addition](const Result<>& saved) {
     if (saved && addition.generation == generation_) install(addition.tenant, addition.entry);
-    addition.finish(saved.map([&] { return addition.entry.zygote->output(); }));
+    addition.finish(saved.map([&] { return addition.entry.zygote->output().text(); }));
   };
   addition.step = tenants_.save_zygote(addition.tenant, addition.entry.record, on_saved);
 }

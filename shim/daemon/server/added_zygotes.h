@@ -47,6 +47,7 @@ class AddedZygotes {
 
   Result<Handle> make(const TenantName& tenant, const state::ZygoteRecord& record);
   void preload(Addition& addition);
+  void prove(Addition& addition);
   void save(Addition& addition);
   void install(const TenantName& tenant, Entry entry);
   void make_room();

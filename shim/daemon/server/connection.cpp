@@ -49,6 +49,15 @@ events::Subscription Connection::promise_reply() {
   });
 }
 
+events::Subscription Connection::hold() {
+  answering_ = true;
+  return events::Subscription([this, alive = std::weak_ptr(promises_)] {
+    if (alive.expired()) return;
+    answering_ = false;
+    reconsider();
+  });
+}
+
 void Connection::on_events(uint32_t events) {
   if ((events & (EPOLLHUP | EPOLLERR)) != 0) return handlers_.on_closed(*this);
   if ((events & EPOLLOUT) != 0) flush();

@@ -56,6 +56,8 @@ class Connection {
 
   // A client that has finished sending stays connected until each promise has ended.
   [[nodiscard]] events::Subscription promise_reply();
+  // No further request is served until this ends.
+  [[nodiscard]] events::Subscription hold();
 
  private:
   struct Attached {

@@ -40,6 +40,8 @@ class Server {
   void follow_reload();
   State state() const { return state_; }
   void set_state(State state) { state_ = state; }
+  // So that a daemon that is stopping waits for no tenant's preload.
+  void stop_unready_zygotes();
   void cancel_jobs(const std::string& reason);
 
   bool has_clients() const { return !clients_.empty(); }
@@ -54,6 +56,7 @@ class Server {
     std::string tag;
     events::Subscription promise;
     events::Subscription pending;
+    events::Subscription hold;
   };
   struct Client {
     std::unique_ptr<Connection> connection;

@@ -14,7 +14,7 @@ protocol::OwnedZygoteStatus status_of(pool::OwnedZygote& zygote) {
                                      .added = config.is_added,
                                      .state = std::string(to_string(zygote.state())),
                                      .failure = zygote.last_failure(),
-                                     .output = zygote.output()};
+                                     .output = zygote.output().text()};
   for (const Preload& preload : config.preloads) status.preload.push_back(preload.entry);
   return status;
 }
@@ -59,6 +59,7 @@ Result<> Server::run_when_zygote_is_known(Client& client, protocol::Run request,
   auto held = std::make_shared<std::pair<protocol::Run, Connection::Incoming>>(std::move(request),
                                                                                std::move(incoming));
   auto [exchange, reply] = begin_exchange(client);
+  exchange.hold = client.connection->hold();  // or a `kill` could overtake its job
   exchange.pending = tenants_.open_existing(
       *tenant, [this, &client, held, tag, reply = reply](const auto& opened) {
         Result<> begun = opened.and_then([&](const auto&) {
@@ -147,6 +148,15 @@ std::vector<pool::OwnedZygote*> Server::declared_for(const TenantName& owner) co
     if (zygote->config().owner == owner) found.push_back(static_cast<pool::OwnedZygote*>(&*zygote));
   }
   return found;
+}
+
+void Server::stop_unready_zygotes() {
+  for (auto& [id, entry] : jobs_) {
+    const jobs::Order& order = entry.job->order();
+    if (order.is_owned() && order.zygote->state() != pool::ZygoteHandle::State::kReady) {
+      order.zygote->stop();
+    }
+  }
 }
 
 // They hold the tenant open. Those of the config start again when a job needs them.

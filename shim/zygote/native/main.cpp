@@ -147,7 +147,8 @@ int main() {
                            .in_parent = call_each<&Plugin::in_parent>,
                            .in_child = call_each<&Plugin::in_child>,
                            .in_spare = in_spare,
-                           .preload_more = preload_all};
+                           .preload_more = preload_all,
+                           .reseed = call_each<&Plugin::in_spare>};
   const brood_job* job = brood_zygote_serve(&hooks);
   if (job == nullptr) brood_zygote_fail(brood_zygote_error());
 

@@ -93,6 +93,12 @@ const char* check_job(void* context, const brood_job* job) {
   return serving.cold_reason.c_str();
 }
 
+void reseed(void* context) {
+  static_cast<Serving*>(context)->forks = 2;  // its heap's gaps are filled once it has preloaded
+
+  must(call_method(static_cast<Serving*>(context)->zygote, "become_owned"));
+}
+
 // In a child zygote.
 void preload_more(void* context) {
   auto& serving = *static_cast<Serving*>(context);
@@ -127,7 +133,8 @@ PyObject* serve(PyObject* /*module*/, PyObject* arguments) {
                            .in_spare = in_spare,
                            .preload_more = preload_more,
                            .warm_up = warm_up,
-                           .check_job = check_job};
+                           .check_job = check_job,
+                           .reseed = reseed};
   serving.waiting = PyEval_SaveThread();
   StackBounds stack;
   const brood_job* job = brood_zygote_serve(&hooks);

@@ -1,6 +1,7 @@
 // A zygote that does not use Brood's library, and speaks to the daemon as it likes. Its argument
 // names the one way in which it departs from an honest one.
 
+#include <fcntl.h>
 #include <netinet/in.h>
 #include <poll.h>
 #include <sched.h>
@@ -44,13 +45,19 @@ Result<Fd> lingering_socket() {
   return writer;
 }
 
-// The daemon must hold the last reference, so the socket travels inside another's queue.
-Result<Fd> wrapped_lingering_socket() {
-  auto [near, far] = TRY(make_socket_pair(SOCK_SEQPACKET));
-  Fd writer = TRY(lingering_socket());
-  int fds[] = {writer.get()};
-  TRY(send_with_fds(near.get(), "x", fds));
-  return std::move(far);
+// From here on a thread holds the pipe's lock, as it waits for a socket that stays silent.
+Result<> lock_for_ever(int pipe) {
+  auto [near, far] = TRY(make_socket_pair(SOCK_STREAM));
+  far.release();
+  std::thread(splice, near.release(), nullptr, pipe, nullptr, 1, 0).detach();
+  usleep(100'000);
+  return {};
+}
+
+Result<Fd> locked_pipe() {
+  Pipe pipe = TRY(make_pipe());
+  TRY(lock_for_ever(pipe.write.release()));
+  return std::move(pipe.read);
 }
 
 Result<> send_and_let_go(int channel, std::string_view bytes, Fd fd) {
@@ -127,10 +134,16 @@ Result<> misspeak(const Daemon& daemon) {
     Fd keeper = TRY(open_pidfd(1));
     TRY(daemon.send(message::Succeeded{1, std::move(keeper)}));
   }
-  if (trick == "lingers") {
-    Fd wrapped = TRY(wrapped_lingering_socket());
+  if (trick == "locks-its-output") {
+    TRY(write_all(STDOUT_FILENO, std::string(100'000, 'x')));
+    TRY(lock_for_ever(STDOUT_FILENO));
+    TRY(daemon.send(message::Warning{"look"}));
+  }
+  if (trick == "sends-a-lingering-socket" || trick == "sends-a-locked-pipe") {
+    Fd trap = TRY(trick.ends_with("pipe") ? locked_pipe() : lingering_socket());
+    TRY(open_file("/storage/set", O_WRONLY | O_CREAT, 0600));
     while (access("/storage/go", F_OK) != 0) usleep(1000);
-    TRY(send_and_let_go(daemon.fd(), "\x07noise", std::move(wrapped)));
+    TRY(send_and_let_go(daemon.fd(), "\x07noise", std::move(trap)));
     TRY(open_file("/storage/sent", O_WRONLY | O_CREAT, 0600));
   }
   return {};

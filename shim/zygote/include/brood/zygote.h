@@ -54,6 +54,9 @@ struct brood_zygote_hooks {
    * was preloaded, which becomes the reply's "cold_reason". It must run no code that the job has
    * brought, because the channel to the daemon is still open. */
   const char* (*check_job)(void* context, const struct brood_job* job);
+  /* In a child zygote that has an owner, before in_parent: reseed each random generator. Otherwise
+   * one tenant's preload could tell which numbers another tenant's has drawn. */
+  void (*reseed)(void* context);
 };
 
 /* Valid for the life of the job. Later releases may add members at the end. */

@@ -77,6 +77,10 @@ class Payloads:
         self._for_code = import_aside("linecache") if sys.hexversion >= 0x030D0000 else None
         self._runpy: Any = self._for_modules.get("runpy") or sys.modules["runpy"]
 
+    def is_outdated(self) -> bool:
+        """Whether a child zygote's preloads have imported a module that was set aside."""
+        return any(name in sys.modules for name in (*self._for_modules, *(self._for_code or ())))
+
     def choose(self, arguments: Arguments, safe_path: bool) -> Payload:
         """Raises NeedsColdStart if it must. It runs no code of the job's, and compiles none."""
         if arguments.mode == "-m":

@@ -44,13 +44,11 @@ class Preloads:
     def __init__(self) -> None:
         self.folders: list[str] = []  # of the entries that are files
         self._shared: list[str] = []
-        self._seen: dict[int, object] = {}  # modules by id, which a child zygote need not look into
+        self.is_owned = False  # the daemon then does not ask which files it has loaded
 
     def load(self) -> None:
-        for path in (sys.prefix, sys.exec_prefix, sys.base_prefix, sys.base_exec_prefix,
-                     sys.executable, *sys.path):
-            self._share(path)
-            self._share(os.path.realpath(path))
+        if not self.is_owned:
+            self._share_interpreter()
         publish_data()
         for index, entry in enumerate(_native.preloads()):
             _native.preloading(index)
@@ -59,7 +57,8 @@ class Preloads:
             except BaseException as error:
                 flush_output()
                 _native.preload_failed(index, describe(error, entry))
-        self._share_what_was_imported()
+        if not self.is_owned:
+            self._share_what_was_imported()
         # For jobs that unpickle these modules' objects in another interpreter, as `spawn` does.
         sys.path += [folder for folder in self.folders if folder not in sys.path]
         for folder in self.folders:
@@ -87,14 +86,17 @@ class Preloads:
         if folder not in self.folders:
             self.folders.append(folder)
 
+    def _share_interpreter(self) -> None:
+        for path in (sys.prefix, sys.exec_prefix, sys.base_prefix, sys.base_exec_prefix,
+                     sys.executable, *sys.path):
+            self._share(path)
+            self._share(os.path.realpath(path))
+
     def _share_what_was_imported(self) -> None:
         # The folders of the config and of its files may hold secrets, so they are not shown whole.
         private = [os.getcwd(), *self.folders]
         wanted = [path for path in sys.path if isinstance(path, str)]
         for module in list(sys.modules.values()):
-            if id(module) in self._seen:
-                continue
-            self._seen[id(module)] = module
             # Not by getattr, which would wake a lazy module, nor by isinstance, which believes an
             # object that only calls itself a module.
             namespace = MODULE_DICT.__get__(module) if type(sys) in type(module).__mro__ else {}

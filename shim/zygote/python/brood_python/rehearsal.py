@@ -21,10 +21,11 @@ LIBRARY_BASICS = {
 }
 
 
-def compose() -> str:
+def compose(parents: str) -> str:
+    """What the parent zygote rehearses is known to run."""
     lines = ["import sys; assert len([str(1)] * 2).real == 2"]
     for library, line in LIBRARY_BASICS.items():
-        if library in sys.modules and runs("\n".join([*lines, line])):
+        if library in sys.modules and (line in parents or runs("\n".join([*lines, line]))):
             lines.append(line)
     return "\n".join(lines)
 

@@ -40,14 +40,22 @@ class SearchPath:
         self._stock = {*sys.modules, "sitecustomize", "usercustomize"} - {"__main__"}
         self._replaceable: set[str] = set()
         self.preloaded: set[str] = set()
+        self._newest = ""  # of those
         library = os.path.dirname(sys.modules["encodings"].__path__[0])
         self.standard = [library, *(path for path in sys.path if path.endswith("/lib-dynload"))]
 
     def note_preloads(self) -> None:
-        self.preloaded.update(sys.modules)
-        self.preloaded -= {"__main__", "__mp_main__"}
-        self._replaceable = {name for name in self.preloaded - self._stock if "." not in name
-                             and not _imp.is_builtin(name) and not _imp.is_frozen(name)}
+        # A child zygote looks only at the newest names, since to look at one is to copy its page.
+        names = set()
+        for name in reversed(sys.modules):
+            if len(sys.modules) - len(names) == len(self.preloaded) and name == self._newest:
+                break
+            names.add(name)
+        names -= {"__main__", "__mp_main__"}
+        self._newest = next(name for name in reversed(sys.modules) if not name.endswith("main__"))
+        self.preloaded |= names
+        self._replaceable |= {name for name in names - self._stock if "." not in name
+                              and not _imp.is_builtin(name) and not _imp.is_frozen(name)}
 
     def check_python_path(self, text: str) -> None:
         for folder in text.split(os.pathsep):

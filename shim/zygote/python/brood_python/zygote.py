@@ -30,7 +30,6 @@ if TYPE_CHECKING:
     from .payload import Call, Payload
 
 PRACTICE_RUNS = 64
-REFRESHER_RUNS = 2  # in a child zygote whose parent has practised the same rehearsal
 
 
 def read_own(name: str) -> bytes:
@@ -54,6 +53,7 @@ class Zygote:
         self._threads = Threads(self._fork_hooks)
         self._known_modules = KnownModules()
         self._subinterpreters = Subinterpreters()
+        self._rehearsal = ""
         self._job_command: list[str] = []
         self._job_variables: dict[bytes, bytes] = {}
         self._checked: tuple[Startup, Payload] | None = None  # unless the job must start cold
@@ -72,9 +72,17 @@ class Zygote:
         if _native.preloads():
             self._seeds.watch()
         self._preloads.load()
-        self._rehearsal = rehearsal.compose()
-        self._payloads = Payloads(self._search_path)
+        self._rehearsal = rehearsal.compose(self._rehearsal)
+        if not hasattr(self, "_payloads") or self._payloads.is_outdated():
+            self._payloads: Payloads = Payloads(self._search_path)
         self._fork_hooks.stop_watching()
+
+    def become_owned(self) -> None:
+        """In a child zygote that has an owner. No hook of a fork's child has run there."""
+        self._preloads.is_owned = True
+        leftovers.attempt(lambda: sys.modules["random"].seed())
+        self._known_modules.renew()
+        self._seeds.renew()
 
     def preload_more(self) -> None:
         """In a child zygote, which is a fork of one that has settled."""
@@ -91,7 +99,7 @@ class Zygote:
         self.preload()
         self._excepthook = sys.excepthook
         self.settle(id(marker) in map(id, gc.get_objects()) and self._is_heritage_at_rest(),
-                    REFRESHER_RUNS if self._rehearsal == practised else PRACTICE_RUNS)
+                    self._rehearsal == practised)
 
     def _is_heritage_at_rest(self) -> bool:
         """Whether the parent's objects need no second look, which would copy nearly every page.
@@ -104,10 +112,11 @@ class Zygote:
         self._excepthook, sys.excepthook = sys.excepthook, _native.serve
         raise RuntimeError(self)
 
-    def settle(self, only_new: bool = False, practice_runs: int = PRACTICE_RUNS) -> None:
+    def settle(self, only_new: bool = False, is_practised: bool = False) -> None:
         sys.excepthook = self._excepthook
         for name in ("last_type", "last_value", "last_traceback", "last_exc"):
             vars(sys).pop(name, None)
+        flush_output()  # a rehearsal empties the streams' buffers
         if not only_new:
             gc.unfreeze()
         gc.collect()
@@ -125,15 +134,19 @@ class Zygote:
         self.survivors.note_preloads()
         self._startup.apply_flags()
         sys.dont_write_bytecode = True
-        rehearsal.empty_type_cache()
-        # The interpreter fills its caches and tunes its bytecode as it goes: here, not in each job.
-        for _ in range(practice_runs):
-            function, arguments = self._rehearse()
-            function(*arguments)
+        if not (is_practised and only_new):  # a child would only copy its parent's pages
+            self._practise()
         renew_main_module()
         # A collection in a job would otherwise write to, and so copy, nearly every page.
         gc.collect()
         gc.freeze()
+
+    def _practise(self) -> None:
+        """The interpreter fills its caches and tunes its bytecode here, and not in each job."""
+        rehearsal.empty_type_cache()
+        for _ in range(PRACTICE_RUNS):
+            function, arguments = self._rehearse()
+            function(*arguments)
 
     def before_hooks(self) -> None:
         self._threads.is_zygote_forking = True
