@@ -1,5 +1,8 @@
 // Whatever a job is given as stdio behaves as it would for a child process.
 
+#include <sys/syscall.h>
+
+#include "base/files.h"
 #include "tests/support/site.h"
 
 namespace brood::test {
@@ -120,6 +123,39 @@ Test(stdio, a_device_and_no_stdin_at_all_open_as_dev_stdin) {
 run(brood('head -c3 /dev/stdin | wc -c'), stdin=open('/dev/zero'))
 run(brood('wc -c /dev/stdin'), preexec_fn=lambda: os.close(0)))",
                        "3\n0 /dev/stdin\n");
+}
+
+Test(stdio, a_job_that_holds_the_lock_of_a_captured_pipe_does_not_hold_the_daemon_up) {
+  Site site;
+  site.serve();
+  Client client = site.connect();
+  // A splice keeps the pipe's lock for as long as it waits.
+  Message started = client.start({kPython, "-c", R"(
+import os, signal, socket
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
+silent, other = socket.socketpair()
+signal.sigwait([signal.SIGUSR1])
+os.write(1, b"before")
+os.splice(silent.fileno(), 1, 1))"},
+                                 R"("capture":true)");
+  auto pid = static_cast<pid_t>(started.number("pid"));
+  auto await_call = [pid](long call) {
+    auto is_in_call = [&] {
+      return must(read_file(fmt::format("/proc/{}/syscall", pid)))
+          .starts_with(fmt::format("{} ", call));
+    };
+    wait_for(is_in_call, "the job's next call");
+  };
+  await_call(SYS_rt_sigtimedwait);
+  {
+    kill(site.daemon(), SIGSTOP);  // so that the output is still unread once the pipe is locked
+    std::shared_ptr<void> resume(nullptr, [&](void*) { kill(site.daemon(), SIGCONT); });
+    kill(pid, SIGUSR1);
+    await_call(SYS_splice);
+  }
+  site.run({"echo", "served"}).prints("served\n");
+  kill(pid, SIGKILL);
+  expect_equal(client.outcome().text("stdout"), "before");
 }
 
 }  // namespace brood::test

@@ -106,7 +106,7 @@ Test(impostor, a_descriptor_whose_close_waits_does_not_hold_the_daemon_up) {
 Test(impostor, a_zygote_that_locks_its_output_does_not_hold_the_daemon_up) {
   ImpostorSite site("locks-its-output");
   site.run({"0"}, kApp).prints("0 gifts\n");
-  expect_contains(site.about("output"), "warning: look");
+  expect_contains(site.about("output"), "xxx");
 }
 
 }  // namespace
