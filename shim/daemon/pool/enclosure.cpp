@@ -12,7 +12,7 @@
 
 namespace brood::pool {
 
-void Enclosure::build(Pool& host, SharedBlueprint blueprint, sandbox::Launch launch,
+void Enclosure::build(Pool& host, const SharedBlueprint& blueprint, sandbox::Launch launch,
                       Bounds bounds) {
   launch_ = std::move(launch);
   bounds_ = bounds;

@@ -50,7 +50,7 @@ class Enclosure final : SandboxHandle::Delegate, public std::enable_shared_from_
   ~Enclosure() = default;
 
   // `launch` lacks only the user namespace.
-  void build(Pool& host, SharedBlueprint blueprint, sandbox::Launch launch, Bounds bounds);
+  void build(Pool& host, const SharedBlueprint& blueprint, sandbox::Launch launch, Bounds bounds);
   // The process that preloaded says that this is its successor, and waits to be killed.
   Result<> follow(Fd successor);
   // Kills the zygote, and tells the observer nothing more. Jobs run on.

@@ -25,7 +25,7 @@ Generation::Generation(pool::Core& core, CheckedConfig checked_config, Setup set
   };
   // Each owned zygote is a fork of a trusted one.
   std::vector<ZygoteConfig> configs = checked.config.zygotes;
-  std::ranges::stable_partition(configs, is_trusted);
+  std::stable_partition(configs.begin(), configs.end(), is_trusted);
   for (ZygoteConfig& config : configs) {
     if (setup.one_shot) config.fewest_spares = config.most_spares = 0;
     std::string name = config.name;

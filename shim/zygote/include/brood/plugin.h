@@ -4,7 +4,7 @@
  *
  * Only an entry point is required. The hooks are called for preloaded plugins, in the order of
  * their `preload` entries (brood_before_fork in reverse), and mean what those in <brood/zygote.h>
- * do.
+ * do. brood_in_spare is also called once in a child zygote that has an owner, to reseed.
  */
 #ifndef BROOD_PLUGIN_H
 #define BROOD_PLUGIN_H

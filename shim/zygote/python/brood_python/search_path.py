@@ -46,7 +46,7 @@ class SearchPath:
 
     def note_preloads(self) -> None:
         # A child zygote looks only at the newest names, since to look at one is to copy its page.
-        names = set()
+        names: set[str] = set()
         for name in reversed(sys.modules):
             if len(sys.modules) - len(names) == len(self.preloaded) and name == self._newest:
                 break
