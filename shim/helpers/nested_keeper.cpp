@@ -6,6 +6,7 @@
 
 #include "base/files.h"
 #include "base/process.h"
+#include "shim/sandbox/namespaces.h"
 #include "shim/sandbox/specialize.h"
 
 namespace brood::helpers {
@@ -50,15 +51,11 @@ Result<Fd> build_for_zygote(message::BuildNestedSandbox& order) {
 
 // The pid namespace comes first.
 Result<message::Built> describe_sandbox(Fd cgroup_namespace) {
-  constexpr std::pair<const char*, int> kKinds[] = {{"pid", CLONE_NEWPID},
-                                                    {"ipc", CLONE_NEWIPC},
-                                                    {"uts", CLONE_NEWUTS},
-                                                    {"net", CLONE_NEWNET},
-                                                    {"mnt", CLONE_NEWNS}};
   message::Built built;
   built.handle = TRY(open_pidfd(1));
-  for (auto [name, kind] : kKinds) {
-    Fd handle = TRY(open_file(fmt::format("/proc/self/ns/{}", name), O_RDONLY));
+  for (int kind : {CLONE_NEWPID, CLONE_NEWIPC, CLONE_NEWUTS, CLONE_NEWNET, CLONE_NEWNS}) {
+    Fd handle =
+        TRY(open_file(fmt::format("/proc/self/ns/{}", sandbox::namespace_file(kind)), O_RDONLY));
     built.namespaces.push_back({std::move(handle), kind});
   }
   if (cgroup_namespace) built.namespaces.push_back({std::move(cgroup_namespace), CLONE_NEWCGROUP});

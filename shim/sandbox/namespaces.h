@@ -23,6 +23,14 @@ inline constexpr NamespaceKind kNamespaceKinds[] = {
     {"user", "user", CLONE_NEWUSER},       {"uts", "uts", CLONE_NEWUTS},
 };
 
+// The name under /proc/PID/ns of the kind with this flag, or an empty one.
+constexpr std::string_view namespace_file(int flag) {
+  for (const NamespaceKind& kind : kNamespaceKinds) {
+    if (kind.flag == flag) return kind.file;
+  }
+  return {};
+}
+
 // ---- Where the caller is ----
 
 // Whether it is root of the whole machine, not just of a user namespace.

@@ -50,7 +50,7 @@ OwnedZygote::OwnedZygote(Core& core, ZygoteConfig config, std::shared_ptr<plan::
       setup_(std::move(setup)),
       output_(*core.loop) {
   const ZygoteConfig& own = this->config();
-  TenantConfig tenant = setup_.tenant.value_or(TenantConfig{});
+  const TenantConfig& tenant = setup_.tenant;
   allowed_ = allowance(own, &tenant);
   // It may use all that its owner has. Where its owner has no ceiling, it gets what one job does.
   limits_ = plan::cgroup_limits(overlay(
@@ -177,8 +177,9 @@ Result<> OwnedZygote::plan_root(Owner owner) {
 }
 
 Result<> OwnedZygote::enclose(Owner owner, const plan::Blueprint& drawn) {
-  if (owner.cgroup && setup_.tenant && setup_.tenant->options.pids &&
-      TRY(owner.cgroup->tasks()) >= static_cast<uint64_t>(*setup_.tenant->options.pids)) {
+  const TenantConfig& tenant = setup_.tenant;
+  if (owner.cgroup && tenant.options.pids &&
+      TRY(owner.cgroup->tasks()) >= static_cast<uint64_t>(*tenant.options.pids)) {
     return fail("busy: its owner has all of the tasks that 'pids' allows");
   }
   auto for_jobs = std::make_shared<plan::Blueprint>(drawn);
@@ -192,7 +193,6 @@ Result<> OwnedZygote::enclose(Owner owner, const plan::Blueprint& drawn) {
   own->encloses_zygote = true;
   sandbox::Launch launch = TRY(plan_launch(owner, *own));
 
-  TenantConfig tenant = setup_.tenant.value_or(TenantConfig{});
   Enclosure::Bounds bounds{tenant.jobs.value_or(kUsualMostJobs) + config().most_spares +
                            kDyingSandboxes};
   if (!tenant.options.memory) bounds.memory = kJobsWorthOfMemory * allowed_.memory->count;

@@ -17,7 +17,7 @@ class OwnedZygote final : public ZygoteHandle {
   using Opened = std::function<void(Result<Owner>)>;
 
   struct Setup {
-    std::optional<TenantConfig> tenant;   // the owner's section
+    TenantConfig tenant;                  // the owner's section, or an empty one
     std::shared_ptr<TrustedZygote> host;  // its parent, or else the zygote `exec`
     // Calls back later. It is called as the zygote begins to start.
     std::function<events::Subscription(Opened)> open_owner;

@@ -1,6 +1,5 @@
 #include "shim/daemon/pool/scrutiny.h"
 
-#include <sched.h>
 #include <sys/stat.h>
 
 #include <algorithm>
@@ -8,6 +7,7 @@
 #include "base/files.h"
 #include "base/process.h"
 #include "base/text.h"
+#include "shim/sandbox/namespaces.h"
 
 namespace brood::pool {
 namespace {
@@ -58,16 +58,6 @@ Result<uint64_t> number_of(std::string_view text, std::string_view name, int bas
   std::vector<uint64_t> numbers = TRY(numbers_of(text, name, base));
   if (numbers.size() != 1) return fail("/proc does not give a process's {}", name);
   return numbers[0];
-}
-
-const char* name_of_namespace(int kind) {
-  constexpr std::pair<int, const char*> kNames[] = {
-      {CLONE_NEWPID, "pid"}, {CLONE_NEWNS, "mnt"},  {CLONE_NEWIPC, "ipc"},
-      {CLONE_NEWUTS, "uts"}, {CLONE_NEWNET, "net"}, {CLONE_NEWCGROUP, "cgroup"}};
-  for (auto [flag, name] : kNames) {
-    if (flag == kind) return name;
-  }
-  return "user";
 }
 
 }  // namespace
@@ -133,11 +123,11 @@ Result<Suspect> Suspect::find(int pidfd) {
 }
 
 Result<Fd> Suspect::open_namespace(int kind) const {
-  return open_at(folder_.get(), fmt::format("ns/{}", name_of_namespace(kind)), O_RDONLY);
+  return open_at(folder_.get(), fmt::format("ns/{}", sandbox::namespace_file(kind)), O_RDONLY);
 }
 
 Result<> Suspect::check_inside(const sandbox::Namespace& space, uid_t uid) const {
-  const char* name = name_of_namespace(space.kind);
+  std::string_view name = sandbox::namespace_file(space.kind);
   struct stat found {};
   struct stat wanted {};
   TRY(check(fstatat(folder_.get(), fmt::format("ns/{}", name).c_str(), &found, 0),
