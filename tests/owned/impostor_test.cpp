@@ -33,13 +33,20 @@ Test(impostor, a_spare_that_is_not_confined_gets_no_request) {
       {"names-the-zygote", "it is not in the pid namespace"},
       {"names-the-keeper", "it has an id that is not its owner's"},
       {"sends-a-pipe-as-listener", "a descriptor that is not a filter's"},
-      {"answers-twice", "out of turn"},
+      {"says-it-is-cold", "out of turn"},
   };
   for (auto [trick, cause] : tricks) {
     ImpostorSite site(trick);
     site.run({"0"}, kApp).refused(cause);
     site.expect_others_served();
   }
+}
+
+// With a request waiting, its second answer might come late enough to be the right one.
+Test(impostor, a_spare_that_answers_twice_is_thrown_away) {
+  ImpostorSite site("answers-twice");
+  wait_for([&] { return site.log().find("out of turn") != std::string::npos; }, "the refusal");
+  site.expect_others_served();
 }
 
 Test(impostor, a_zygote_that_misspeaks_is_ended) {

@@ -81,6 +81,8 @@ Result<> be_spare(const SpareDaemon& daemon, int zygote_pidfd) {
   if (trick == "sends-a-pipe-as-listener") listener = TRY(make_pipe()).read;
   TRY(daemon.send(message::Done{std::move(listener), std::move(self)}));
   if (trick == "answers-twice") TRY(daemon.send(message::Done{}));
+  if (trick == "says-it-is-cold") TRY(daemon.send(message::Cold{}));
+  if (trick == "says-it-is-cold") sleep_for_ever();
   if (trick == "takes-no-request") shutdown(daemon.fd(), SHUT_RD);
   if (trick == "takes-no-request") sleep_for_ever();
   if (trick == "leaves-once-parked") usleep(50'000);
